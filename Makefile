@@ -1,0 +1,41 @@
+PYTHON ?= python3
+PEERS ?= /var/cache/doqscan-peers
+BIN := .venv/bin
+WITH_PEERS := PATH="$(PEERS)/bin:$$PATH:/usr/sbin"
+export PEERS
+
+.PHONY: install demo test lint interop bench
+
+install: .venv/installed
+
+demo: .venv/installed
+	$(BIN)/doqscan demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+interop: .venv/installed-dev
+	tests/interop/install.sh
+	$(WITH_PEERS) $(BIN)/pytest -m interop
+
+bench: .venv/installed-dev
+	tests/interop/install.sh --bench
+	$(WITH_PEERS) $(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "doqscan needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch .venv/installed $@

@@ -1,0 +1,1 @@
+"""Discovers and verifies DNS over QUIC resolvers."""

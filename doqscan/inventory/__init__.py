@@ -1,0 +1,1 @@
+"""The Postgres inventory of scans and resolvers."""

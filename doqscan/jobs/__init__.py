@@ -1,0 +1,1 @@
+"""Work that joins the scanner, the verifier and the inventory."""

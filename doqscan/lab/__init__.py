@@ -1,0 +1,1 @@
+"""A simulated population of hosts, on real sockets."""

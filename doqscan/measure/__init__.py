@@ -1,0 +1,1 @@
+"""Times single queries to resolvers, protocol against protocol."""

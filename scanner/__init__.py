@@ -1,0 +1,1 @@
+"""Finds QUIC endpoints without keeping state for any target."""

@@ -1,0 +1,63 @@
+"""Seals the test run off from the network and from the user's own inventory."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from doqscan.lab.namespace import seal
+
+SEALED = seal()
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    """This test's DOQSCAN_HOME. No other DOQSCAN_* setting is left in the environment."""
+    for name in [name for name in os.environ if name.startswith("DOQSCAN_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("DOQSCAN_HOME", str(tmp_path / "home"))
+    return tmp_path / "home"
+
+
+@pytest.fixture(scope="session")
+def sealed():
+    """For tests that bind low ports or make interfaces."""
+    if not SEALED:
+        pytest.skip("needs a network namespace, and this system forbids user namespaces")
+
+
+@pytest.fixture
+def doqscan(tmp_path):
+    """Runs the command as a user would, and checks its exit status and that it printed no traceback."""
+
+    def run(*arguments, status=0, input="", env=None, timeout=120):
+        done = subprocess.run(
+            ["doqscan", *map(str, arguments)],
+            input=input,
+            env=os.environ | (env or {}),
+            cwd=tmp_path,
+            timeout=timeout,
+            capture_output=True,
+            text=True,
+        )
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode == status, done.stderr
+        return done
+
+    return run
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"CI skips no test: {report.longrepr}"
+    return report

@@ -1,0 +1,1 @@
+"""Asks an endpoint which DNS transports it supports."""
