@@ -31,7 +31,7 @@ install_in_tree() {
     rm -rf --one-file-system "$tree"
     mkdir -p "$tree" "$PEERS/bin"
     echo "installing from Debian $suite: $*"
-    mmdebstrap --quiet --variant=extract --include="$(IFS=,; echo "$*")" "$suite" "$tree"
+    mmdebstrap --quiet --variant=extract --include="$(IFS=,; echo "$*")" "$suite" "$tree" || return
     echo "$*" >"$tree/.packages"
 }
 
@@ -55,6 +55,9 @@ wrap caddy trixie /usr/bin/caddy
 wrap zmap trixie /usr/sbin/zmap
 
 if [ "${1:-}" = --bench ]; then
-    install_in_tree testing zmap
-    wrap zmap4 testing /usr/sbin/zmap
+    if install_in_tree testing zmap; then
+        wrap zmap4 testing /usr/sbin/zmap
+    else
+        echo "Debian testing is not to be had: ZMap 4 is measured only if 'zmap4' is on PATH" >&2
+    fi
 fi
