@@ -1,0 +1,12 @@
+"""The real DNS and QUIC servers that the interop tests share."""
+
+import pytest
+
+from tests.interop.real_servers import running
+
+
+@pytest.fixture(scope="session")
+def real_servers(sealed):
+    """Knot DNS, Hickory DNS, dnsdist and Caddy, at the addresses in `tests.interop.real_servers`."""
+    with running() as servers:
+        yield servers
