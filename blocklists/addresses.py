@@ -1,0 +1,137 @@
+"""Reads one address, block or range as people spell it."""
+
+import re
+import socket
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+from blocklists.errors import InputError
+
+Address = IPv4Address | IPv6Address
+
+DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2212"
+_DASH = re.compile(f"[{DASHES}]")
+_DOTTED = re.compile(r"[0-9]+(\.[0-9]*)*")
+_NAME = re.compile(r"(?=.*[^\W\d])[\w-]+(\.[\w-]+)*\.?")
+_MAPPED = 0xFFFF  # the upper 96 bits of ::ffff:0:0/96
+
+
+class Interval(NamedTuple):
+    """An inclusive range as integers, which cost far less than address objects."""
+
+    version: int
+    first: int
+    last: int
+
+    def addresses(self) -> tuple[Address, Address]:
+        family = IPv4Address if self.version == 4 else IPv6Address
+        return family(self.first), family(self.last)
+
+
+def unmapped(address: Address) -> Address:
+    """The IPv4 address that an IPv4-mapped one stands for, and any other address as it is."""
+    if isinstance(address, IPv6Address) and address.ipv4_mapped is not None:
+        return address.ipv4_mapped
+    return address
+
+
+def parse_address(text: str) -> Address:
+    version, number = _number(text.strip())
+    return IPv4Address(number) if version == 4 else unmapped(IPv6Address(number))
+
+
+def parse_range(text: str) -> tuple[Address, Address]:
+    """The first and last address of an address, a CIDR block or a range."""
+    return parse_interval(text).addresses()
+
+
+def parse_interval(text: str) -> Interval:
+    text = text.strip()
+    if "/" in text:
+        version, first, last = _block(text)
+    elif _DASH.search(text) and not _NAME.fullmatch(text):
+        version, first, last = _range(text)
+    else:
+        version, first = _number(text)
+        last = first
+    if version == 6 and first >> 32 == last >> 32 == _MAPPED:
+        return Interval(4, first & 0xFFFFFFFF, last & 0xFFFFFFFF)
+    return Interval(version, first, last)
+
+
+def format_range(first: Address, last: Address) -> str:
+    """The shortest spelling: an address, a CIDR block, or else a range."""
+    size = int(last) - int(first) + 1
+    if size == 1:
+        return str(first)
+    if size.bit_count() == 1 and int(first) % size == 0:
+        return f"{first}/{first.max_prefixlen - size.bit_length() + 1}"
+    return f"{first}-{last}"
+
+
+def quoted(text: str) -> str:
+    """Input as a message may show it: short, and without control characters."""
+    text = text if len(text) <= 100 else text[:100] + "..."
+    return text if text.isprintable() and text else ascii(text)
+
+
+def _block(text: str) -> tuple[int, int, int]:
+    address, _, mask = (part.strip() for part in text.partition("/"))
+    version, number = _number(address)
+    bits = 32 if version == 4 else 128
+    if mask.isascii() and mask.isdigit() and len(mask) <= 3 and int(mask) <= bits:
+        hosts = (1 << (bits - int(mask))) - 1
+    elif version == 4 and mask.count(".") == 3:
+        hosts = _ipv4(mask) ^ 0xFFFFFFFF
+        if hosts & (hosts + 1):
+            raise InputError(f"{quoted(text)} has a netmask with gaps; write a prefix length such as /24")
+    else:
+        raise InputError(f"{quoted(text)} needs a prefix length from 0 to {bits}")
+    return version, number & ~hosts, number | hosts
+
+
+def _range(text: str) -> tuple[int, int, int]:
+    start, end = (part.strip() for part in _DASH.split(text, maxsplit=1))
+    if not start or not end or end.isdigit():
+        raise InputError(f"{quoted(text)} is an incomplete range; write both addresses in full")
+    first, last = parse_address(start), parse_address(end)
+    if first.version != last.version:
+        raise InputError(f"{quoted(text)} mixes IPv4 and IPv6")
+    if int(first) > int(last):
+        raise InputError(f"{quoted(text)} runs backwards; put the lower address first")
+    return first.version, int(first), int(last)
+
+
+def _number(text: str) -> tuple[int, int]:
+    if ":" not in text:
+        return 4, _ipv4(text)
+    bare = text[1:-1] if text.startswith("[") and text.endswith("]") else text
+    try:
+        return 6, int.from_bytes(socket.inet_pton(socket.AF_INET6, bare))
+    except (OSError, ValueError):
+        if re.fullmatch(r"([0-9.]+|\[.*\]):[0-9]+", text):
+            raise InputError(f"{quoted(text)} has a port; give the address alone") from None
+        raise InputError(f"{quoted(text)} is not an IP address") from None
+
+
+def _ipv4(text: str) -> int:
+    try:
+        return int.from_bytes(socket.inet_pton(socket.AF_INET, text))  # refuses any leading zero
+    except (OSError, ValueError):
+        pass
+    if not _DOTTED.fullmatch(text):
+        hint = "; names are never looked up" if _NAME.fullmatch(text) else ""
+        raise InputError(f"{quoted(text)} is not an IP address{hint}")
+    parts = text.split(".")
+    if len(parts) != 4 or not all(parts):
+        raise InputError(f"{quoted(text)} is not an IP address: it needs four numbers")
+    for part in parts:
+        if len(part) > 3 or int(part) > 255:
+            raise InputError(f"{quoted(text)} is not an IP address: {quoted(part)} is not from 0 to 255")
+        if part.startswith("0") and int(part) > 7:
+            octal = "an error" if "8" in part or "9" in part else int(part, 8)
+            raise InputError(
+                f"{text} is ambiguous ({part} is {octal} to ZMap and {int(part)} to masscan); "
+                "remove the leading zero"
+            )
+    return int.from_bytes(bytes(map(int, parts)))

@@ -1,0 +1,128 @@
+"""Recognises CSV, skips its title and header, and splits its rows."""
+
+import csv
+import logging
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+from blocklists.errors import InputError
+from blocklists.text import MAX_LINE
+from blocklists.words import COMMENT_MARKS, clean, mentions_address, starts_with_address
+
+log = logging.getLogger(__name__)
+
+Line = tuple[int, str]
+
+ADDRESS_HEADING = re.compile(
+    r"(?<![a-z])(ip(v[46])?s?|saddr|addr(ess(es)?)?|cidrs?|networks?|prefix(es)?|ranges?|subnets?)(?![a-z])"
+)
+_DELIMITERS = "\t;,"
+_MAX_TITLE = 8  # lines above the first address that are neither empty nor comments
+_HOST_NAME = re.compile(r"([\w-]+\.)+[^\W\d][\w-]*\.?(:\d+)?|localhost|\w+://\S+")
+
+csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
+
+
+@dataclass
+class Sheet:
+    """What follows a file's title and header. Without a delimiter, it is a plain list."""
+
+    name: str
+    delimiter: str | None
+    headings: list[str]  # in lower case; empty without a header
+    lines: Iterator[Line]
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """The cells of each row that has any, with the line on which it starts."""
+        assert self.delimiter is not None
+        starts: list[int] = []
+        rows = csv.reader(self._text(starts), delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        try:
+            for row in rows:
+                if any(cells := [clean(cell) for cell in row]):
+                    yield starts[0], cells
+                starts.clear()
+        except csv.Error:
+            raise InputError(f"{self.name}:{starts[0]}: a quotation mark is not closed properly") from None
+
+    def _text(self, starts: list[int]) -> Iterator[str]:
+        for number, line in self.lines:
+            if starts or not self._is_comment(clean(line)):
+                starts.append(number)
+                yield line.rstrip(" ") + "\n"
+
+    def _is_comment(self, line: str) -> bool:
+        if line.startswith("#"):  # unless it is a row whose first cell is a ticket number
+            return not (re.match(rf"#\w+{self.delimiter}", line) and mentions_address(line))
+        return line.startswith("//") or (line.startswith(";") and self.delimiter != ";")
+
+
+def open_sheet(name: str, lines: Iterator[Line]) -> Sheet:
+    """Reads up to the first line with an address, and decides from it and the line above."""
+    above: list[Line] = []
+    for number, line in lines:
+        text = clean(line)
+        if not text.strip(_DELIMITERS + '" ') or text.startswith(("#", "//")):
+            continue
+        in_csv = bool(above) and ";" in above[-1][1]
+        if text.startswith(";") and not in_csv and not _is_header_without_first_cell(text):
+            continue
+        if mentions_address(text) or _HOST_NAME.fullmatch(text):
+            return _sheet(name, above, (number, line), chain([(number, line)], lines))
+        above.append((number, line))
+        if len(above) > _MAX_TITLE:
+            break
+    if above and (len(above) > _MAX_TITLE or not _names_address_column(above[-1][1])):
+        return Sheet(name, None, [], iter(above))  # no header after all: these lines are errors
+    return _sheet(name, above, None, lines)
+
+
+def _sheet(name: str, above: list[Line], first: Line | None, lines: Iterator[Line]) -> Sheet:
+    for number, line in above:
+        log.info("%s:%d: skipped as a title or header: %s", name, number, ascii(clean(line)[:60]))
+    header = above[-1][1] if above else ""
+    delimiter = _delimiter(header, first[1] if first else header)
+    headings = [cell.lower() for cell in _cells(header, delimiter or ",")] if above else []
+    return Sheet(name, delimiter, headings, lines)
+
+
+def _delimiter(header: str, row: str) -> str | None:
+    def fit(delimiter: str) -> tuple[bool, bool, int]:
+        headings, cells = _cells(header, delimiter), _cells(row, delimiter)
+        return len(headings) > 1, len(headings) == len(cells), len(cells)
+
+    best = max(_DELIMITERS, key=fit)
+    headings, cells = _cells(header, best), _cells(row, best)
+    if len(headings) > 1 and (len(cells) > 1 or _names_address_column(header)):
+        return best
+    # Without a header, only a row that cannot be a line of a plain list makes it CSV.
+    if not starts_with_address(clean(row)) and any(map(starts_with_address, cells)):
+        return best
+    return None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return [clean(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+
+
+def _names_address_column(line: str) -> bool:
+    cells = (clean(cell).strip('"').lower() for cell in re.split(f"[{_DELIMITERS}]", line))
+    return any(len(cell.split()) <= 3 and "<" not in cell and ADDRESS_HEADING.search(cell) for cell in cells)
+
+
+def _is_header_without_first_cell(line: str) -> bool:
+    return (
+        re.match(r";+[^\s;]", line) is not None
+        and not mentions_address(line)
+        and (_names_address_column(line) or line.lstrip(";").count(";") > 0)
+    )
+
+
+def plain_lines(lines: Iterable[Line]) -> Iterator[Line]:
+    """The lines that are neither empty nor comments, trimmed."""
+    for number, line in lines:
+        text = clean(line)
+        if text and not text.startswith(COMMENT_MARKS):
+            yield number, text

@@ -1,0 +1,105 @@
+"""Turns a file into lines, however it was compressed and encoded."""
+
+import codecs
+import gzip
+import io
+import lzma
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import chain
+
+from blocklists.errors import InputError
+
+FileName = str | os.PathLike[str]
+
+MAX_LINE = 1 << 20
+_BLOCK = 1 << 16
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_UNSUPPORTED = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; use gzip or xz",
+    b"BZh91A": "compressed with bzip2; use gzip or xz",
+}
+
+
+def _as_legacy(error: UnicodeError) -> tuple[str, int]:
+    # Outside comments only the no-break space and the dashes matter, and Windows code pages agree on those.
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.start + 1].decode("cp1252", "replace"), error.start + 1
+
+
+codecs.register_error("doqscan-legacy", _as_legacy)
+
+
+def display_name(path: FileName) -> str:
+    return "standard input" if os.fspath(path) == "-" else os.fspath(path)
+
+
+def read_lines(path: FileName) -> Iterator[tuple[int, str]]:
+    """Each line with its number, as soon as it arrives. `-` is standard input."""
+    number, rest = 0, ""
+    for block in read_blocks(path):
+        lines = (rest + block).split("\n")
+        if len(lines[0]) > MAX_LINE:
+            raise InputError(f"{display_name(path)}:{number + 1}: the line is longer than the limit of 1 MiB")
+        rest = lines.pop()
+        yield from enumerate(lines, number + 1)
+        number += len(lines)
+    if rest:
+        yield number + 1, rest
+
+
+def read_blocks(path: FileName) -> Iterator[str]:
+    """The text in pieces, with "\\n" for every kind of line end, and without byte-order marks."""
+    name = display_name(path)
+    try:
+        with ExitStack() as stack:
+            raw = sys.stdin.buffer if os.fspath(path) == "-" else stack.enter_context(open(path, "rb"))
+            assert isinstance(raw, io.BufferedIOBase)
+            yield from _decoded(_decompressed(raw), name)
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile):
+        raise InputError(f"{name}: the compressed data is damaged or cut short") from None
+    except UnicodeError:
+        raise InputError(f"{name}: the text is damaged or cut short; save it as UTF-8") from None
+    except OSError as error:
+        raise InputError(f"{name}: cannot read it: {error.strerror}") from None
+
+
+def _decompressed(raw: io.BufferedIOBase) -> Iterator[bytes]:
+    head = raw.peek(6) if isinstance(raw, io.BufferedReader) else b""
+    if head.startswith(b"\x1f\x8b"):
+        raw = gzip.GzipFile(fileobj=raw)
+    elif head.startswith(b"\xfd7zXZ\x00"):
+        raw = lzma.LZMAFile(raw)  # type: ignore[arg-type]  # noqa: SIM115
+    return iter(lambda: raw.read1(_BLOCK), b"")
+
+
+def _decoded(blocks: Iterator[bytes], name: str) -> Iterator[str]:
+    head = next(blocks, b"")
+    for magic, what in _UNSUPPORTED.items():
+        if head.startswith(magic):
+            raise InputError(f"{name}: this is {what}")
+    encoding = _encoding(head)
+    decoder = codecs.getincrementaldecoder(encoding)("doqscan-legacy" if encoding == "utf-8" else "strict")
+    newlines = io.IncrementalNewlineDecoder(decoder, translate=True)
+    for block in chain([head], blocks, [b""]):
+        # Files that were joined with `cat` have a mark in the middle.
+        yield newlines.decode(block, final=not block).replace("\ufeff", "")
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if head[:2].count(0) == 1:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return "utf-8"
