@@ -1,0 +1,151 @@
+"""What every command has: settings from three places, an example, progress and a clean interruption."""
+
+import asyncio
+import os
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+import click
+from click.core import ParameterSource
+from tqdm import tqdm
+
+from blocklists.errors import InputError
+from doqscan.cli.config import FlagOnly, as_default, key_of, read_config, settable
+from doqscan.cli.messages import show_messages
+from doqscan.location import Location
+
+_Result = TypeVar("_Result")
+
+LOG_FORMATS = ("text", "json")
+
+
+def _remember(ctx: click.Context, option: click.Parameter, value: Any) -> None:
+    if value is not None:
+        ctx.meta[f"doqscan.{option.name}"] = value
+
+
+def _setting(ctx: click.Context, key: str) -> Any:
+    """One of the options that may stand before or after the command's name."""
+    given = ctx.meta.get(f"doqscan.{key}") or os.environ.get(f"DOQSCAN_{key.upper()}")
+    return given or configured(ctx).get(key)
+
+
+def configured(ctx: click.Context) -> dict[str, Any]:
+    """The raw values of the --config file for this command."""
+    values: dict[str, Any] = ctx.meta.get("doqscan.configured", {})
+    return values
+
+
+def _load_config(ctx: click.Context, option: click.Parameter, value: str | None) -> None:
+    _remember(ctx, option, value)
+    if isinstance(ctx.command, click.Group) or not (name := _setting(ctx, "config")):
+        return
+    path = ctx.meta["doqscan.config"] = Path(name)
+    values = ctx.meta["doqscan.configured"] = read_config(path, ctx)
+    ctx.default_map = {
+        str(option.name): as_default(option, values[key], path.absolute().parent)
+        for key, option in settable(ctx.command).items()
+        if key in values
+    }
+
+
+def _shared_options() -> list[click.Option]:
+    def option(flag: str, **more: Any) -> click.Option:
+        return FlagOnly([flag], expose_value=False, is_eager=True, **{"callback": _remember} | more)
+
+    return [
+        option(
+            "--config", metavar="FILE", callback=_load_config, help="Settings in TOML, named as the flags."
+        ),
+        option("--db", metavar="URL", help="A Postgres server, instead of the embedded one."),
+        option("--log-format", type=click.Choice(LOG_FORMATS), help="How messages are written."),
+    ]
+
+
+class Command(click.Command):
+    def __init__(self, *args: Any, example: str = "", **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.example = example
+        self.params += _shared_options()
+        for key, option in settable(self).items():
+            option.envvar = option.envvar or f"DOQSCAN_{key.upper()}"
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            rest = super().parse_args(ctx, args)
+        except click.BadParameter as error:
+            source = ctx.get_parameter_source(str(error.param.name)) if error.param else None
+            if error.param and source is ParameterSource.ENVIRONMENT:
+                raise InputError(f"{error.param.envvar}: {error.message}") from None
+            if error.param and source is ParameterSource.DEFAULT_MAP:
+                where = f"{ctx.meta['doqscan.config']}: {key_of(error.param)}"
+                raise InputError(f"{where}: {error.message}") from None
+            raise
+        log_format = _setting(ctx, "log_format") or "text"
+        if log_format not in LOG_FORMATS:
+            raise InputError(f"the log format is text or json, not {log_format!r}")
+        show_messages(log_format)
+        return rest
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        super().format_epilog(ctx, formatter)
+        if lines := self.example.strip().splitlines():
+            with formatter.section("Example"):
+                formatter.write("".join(f"  {line.strip()}\n" for line in lines))
+
+
+class Group(Command, click.Group):
+    """Its `@group.command(name, example=...)` makes commands like those of `command`."""
+
+    command_class = Command
+
+
+def command(name: str, example: str, **more: Any) -> Callable[[Callable[..., Any]], Command]:
+    return click.command(name, cls=Command, example=example, **more)
+
+
+def group(name: str, example: str, **more: Any) -> Callable[[Callable[..., Any]], Group]:
+    return click.group(name, cls=Group, example=example, **more)
+
+
+def location() -> Location:
+    """The inventory that the running command was pointed to."""
+    url = _setting(click.get_current_context(), "db")
+    return Location(str(url) if url else None, Location.from_environment().home)
+
+
+def progress(
+    total: int | None = None, unit: str = "it", desc: str | None = None, **more: Any
+) -> "tqdm[NoReturn]":
+    """A bar on standard error, if that is a terminal."""
+    style: dict[str, Any] = {"leave": False, "dynamic_ncols": True, "unit_scale": (total or 0) >= 10_000}
+    return tqdm(total=total, unit=unit, desc=desc, disable=not sys.stderr.isatty(), **style | more)
+
+
+def run_async(work: Coroutine[Any, Any, _Result]) -> _Result:
+    """Runs the coroutine. Ctrl-C or SIGTERM cancels it, lets it clean up, and raises KeyboardInterrupt."""
+    interrupted = False
+
+    async def supervised() -> _Result:
+        task = asyncio.current_task()
+        assert task is not None
+
+        def interrupt() -> None:
+            nonlocal interrupted
+            interrupted = True
+            task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, interrupt)
+        return await work
+
+    try:
+        result = asyncio.run(supervised())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
+    if interrupted:
+        raise KeyboardInterrupt
+    return result

@@ -1,0 +1,43 @@
+"""Shows log messages on standard error, as text or as JSON, with no password and no escape code."""
+
+import json
+import logging
+import sys
+from datetime import UTC, datetime
+
+from tqdm import tqdm
+
+from doqscan.location import redact
+from doqscan.tables import json_value, printable
+
+_OURS = ("blocklists", "scanner", "verifier", "doqscan")
+
+
+class _Messages(logging.Handler):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = redact(self.format(record))
+        level = record.levelname.lower()
+        if self._as_json:
+            time = datetime.fromtimestamp(record.created, UTC)
+            entry = {"time": time, "level": level, "logger": record.name, "message": message}
+            line = json.dumps(json_value(entry | getattr(record, "fields", {})))
+        else:
+            prefix = f"{level}: " if record.levelno >= logging.WARNING else ""
+            line = prefix + "\n".join(map(printable, message.split("\n")))
+        try:
+            tqdm.write(line, file=sys.stderr)
+        except OSError:
+            return  # a closed terminal must not stop a scan
+
+
+def show_messages(format: str) -> None:
+    """A call's `extra={"fields": {...}}` becomes keys of its JSON line."""
+    logging.basicConfig(handlers=[_Messages(format == "json")], format="%(message)s", force=True)
+    for package in _OURS:
+        logging.getLogger(package).setLevel(logging.INFO)
+    # aioquic warns about each peer that it dislikes, which is what our records are for.
+    logging.getLogger("quic").setLevel(logging.CRITICAL)

@@ -1,0 +1,165 @@
+"""Options that several commands share."""
+
+import asyncio
+import functools
+import inspect
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import click
+
+from doqscan.cli.base import configured, location
+from doqscan.cli.config import as_default, settable
+from doqscan.files import replacing
+from doqscan.tables import FORMATS, TableWriter
+
+if TYPE_CHECKING:
+    from blocklists.gate import Gate
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+FILE = click.Path(dir_okay=False, allow_dash=True, readable=False)  # the reader reports what is wrong
+
+
+def bundle(name: str, build: Callable[..., Any], *options: Decorator) -> Decorator:
+    """Adds the options to a command, which gets `build(their values)` as its one argument `name`.
+
+    The parameters of `build` say which values it takes.
+    """
+    parameters = list(inspect.signature(build).parameters)
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def bundled(*args: Any, **values: Any) -> Any:
+            built = build(**{parameter: values.pop(parameter) for parameter in parameters})
+            return function(*args, **values, **{name: built})
+
+        decorated: Callable[..., Any] = bundled
+        for option in reversed(options):
+            decorated = option(decorated)
+        return decorated
+
+    return decorate
+
+
+def _date(text: str | date) -> date:
+    if isinstance(text, date):
+        return text
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise ValueError(f"{text!r} is not a date such as 2026-01-05 or a week such as 2026-W02") from None
+    return (moment.astimezone(UTC) if moment.tzinfo else moment).date()
+
+
+DATE = click.types.FuncParamType(_date)
+DATE.name = "date"
+
+
+def _with_standing_blocklists(ctx: click.Context, _: click.Parameter, given: Sequence[str]) -> list[str]:
+    """Exclusions add up: a -b flag must not lift those of the environment or the configuration."""
+    standing = os.environ.get("DOQSCAN_BLOCKLIST", "").split(os.pathsep)
+    if "blocklist" in configured(ctx):
+        folder = Path(ctx.meta["doqscan.config"]).absolute().parent
+        standing += as_default(settable(ctx.command)["blocklist"], configured(ctx)["blocklist"], folder)
+    # The separator in the variable is also the colon of a URL.
+    paths = re.sub(
+        r"(?m)^(https?)\n(//[^/\n]*)(?:\n(\d+(?:/.*)?)$)?", _rejoined, "\n".join([*given, *standing])
+    )
+    return list(dict.fromkeys(filter(None, paths.split("\n"))))
+
+
+def _rejoined(url: re.Match[str]) -> str:
+    return ":".join(filter(None, url.groups()))
+
+
+def _contact(ctx: click.Context, _: click.Parameter, url: str | None) -> str | None:
+    # It goes into probes and an HTTP header as it is.
+    if url is not None and not re.fullmatch(r"(https?://[\w\[][!-~]*|mailto:[!-~]+@[!-~]+)", url, re.ASCII):
+        raise click.BadParameter(f"{url!r} is not a URL such as https://scan.example.org/ or mailto:...")
+    if url is not None and len(url) > 200:
+        raise click.BadParameter("the URL must fit in a probe: at most 200 characters")
+    return url
+
+
+def _gate(
+    blocklist: Sequence[str], allowlist: Sequence[str], allow_reserved: bool, contact: str | None
+) -> "Gate":
+    from doqscan.exclusions import build_gate  # numpy, which commands that only read should not wait for
+
+    return build_gate(
+        location(), allow_reserved=allow_reserved, blocklists=blocklist, allowlists=allowlist, contact=contact
+    )
+
+
+gate_options = bundle(
+    "gate",
+    _gate,
+    click.option(
+        "-b",
+        "--blocklist",
+        type=FILE,
+        multiple=True,
+        callback=_with_standing_blocklists,
+        help="Send nothing to the addresses in this file or HTTPS URL. Repeatable; wins over -w.",
+    ),
+    click.option(
+        "-w", "--allowlist", type=FILE, multiple=True, help="Send only to addresses in this file. Repeatable."
+    ),
+    click.option("--allow-reserved", is_flag=True, help="Allow private and loopback ranges. Opt-outs stay."),
+    click.option(
+        "--contact",
+        metavar="URL",
+        callback=_contact,
+        help="Who is scanning, and how to opt out. Needed for more than 256 public addresses.",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Output:
+    format: str
+    path: str | None  # None: standard output
+
+    @contextmanager
+    def open(self) -> Iterator[IO[str]]:
+        if self.path is None:
+            yield sys.stdout
+            return
+        interruption = None
+        with replacing(self.path) as stream:
+            try:
+                yield stream
+            except (KeyboardInterrupt, asyncio.CancelledError) as error:
+                interruption = error  # what was found so far is kept
+        if interruption:
+            raise interruption
+
+    @contextmanager
+    def table(self, columns: Sequence[str]) -> Iterator[TableWriter]:
+        with self.open() as stream, TableWriter(stream, self.format, columns) as table:
+            yield table
+
+
+def output_options(*extra_formats: str) -> Decorator:
+    formats = (*FORMATS, *extra_formats)
+
+    def build(format: str | None, output: str | None) -> Output:
+        path = None if output == "-" else output
+        suffix = Path(path or "").suffix.lstrip(".")
+        default = "table" if path is None and sys.stdout.isatty() else "csv"
+        return Output(format or (suffix if suffix in ("json", "jsonl") else default), path)
+
+    return bundle(
+        "output",
+        build,
+        click.option("--format", type=click.Choice(formats), help="[default: table on a terminal, else csv]"),
+        click.option("-o", "--output", type=FILE, help="Write to this file instead of standard output."),
+    )
