@@ -1,0 +1,53 @@
+"""Stores the address sets that say what a scan covered."""
+
+import asyncio
+import hashlib
+from collections.abc import Iterator, Mapping
+from itertools import islice
+
+from blocklists.sets import AddressSet
+from doqscan.inventory.database import Connection, named_queries
+
+RANGES_PER_PIECE = 32  # keeps a row under the size at which Postgres compresses it
+PIECES_PER_STATEMENT = 2000
+
+
+def digest_of(addresses: AddressSet) -> bytes:
+    return hashlib.sha256(addresses.to_bytes()).digest()
+
+
+async def cover(connection: Connection, scan_id: int, coverage: Mapping[int | None, AddressSet]) -> None:
+    """Adds to a scan's coverage. The port None stands for every port."""
+    for port, addresses in coverage.items():
+        set_id = await _store(connection, addresses)
+        await named_queries().add_coverage(connection, scan_id=scan_id, port=port, set_id=set_id)
+
+
+async def uncover(connection: Connection, scan_id: int, addresses: AddressSet, reason: str) -> None:
+    if addresses:
+        set_id = await _store(connection, addresses)
+        await named_queries().add_coverage_gap(connection, scan_id=scan_id, reason=reason, set_id=set_id)
+
+
+async def note_optouts(connection: Connection, scan_id: int, seconds_ago: float = 0.0) -> None:
+    """Copies the opt-outs that held during the scan, so that no later change to them rewrites its week."""
+    rows = named_queries().optouts_during_scan(connection, scan_id=scan_id, seconds_ago=seconds_ago)
+    ranges = [(row["first_ip"], row["last_ip"]) async for row in rows]
+    await uncover(connection, scan_id, AddressSet.from_ranges(ranges), "optout")
+
+
+async def _store(connection: Connection, addresses: AddressSet) -> int:
+    queries, digest = named_queries(), digest_of(addresses)
+    set_id = await queries.add_address_set(connection, digest=digest, addresses=addresses.size)
+    if set_id is None:
+        return int(await queries.find_address_set(connection, digest=digest))
+    pieces = _pieces(addresses)
+    while some := await asyncio.to_thread(lambda: list(islice(pieces, PIECES_PER_STATEMENT))):
+        await queries.add_address_pieces(connection, set_id=set_id, pieces=some)
+    return int(set_id)
+
+
+def _pieces(addresses: AddressSet) -> Iterator[str]:
+    ranges = (f"[{first},{last}]" for first, last in addresses.ranges())
+    while piece := ",".join(islice(ranges, RANGES_PER_PIECE)):
+        yield f"{{{piece}}}"

@@ -1,0 +1,160 @@
+"""Opens the inventory: a pool of connections to a migrated Postgres, and the named queries."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+from urllib.parse import unquote, urlsplit
+
+import aiosql
+import asyncpg
+
+from blocklists.errors import InputError
+from doqscan.inventory.embedded import EmbeddedServer
+from doqscan.inventory.errors import InventoryError
+from doqscan.inventory.migrations import SQL_FOLDER, migrate
+from doqscan.location import Location, redact
+
+if TYPE_CHECKING:
+    from asyncpg.pool import PoolConnectionProxy
+
+__all__ = [
+    "DATABASE_ERRORS",
+    "Connection",
+    "Inventory",
+    "InventoryError",
+    "explain",
+    "named_queries",
+    "open_inventory",
+]
+
+Connection: TypeAlias = "asyncpg.Connection[asyncpg.Record] | PoolConnectionProxy[asyncpg.Record]"
+
+_DRIVER_ERRORS = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
+# All that a query can raise when the server is in trouble. OSError includes timeouts.
+DATABASE_ERRORS = (*_DRIVER_ERRORS, OSError, InventoryError)
+CONNECT_SECONDS = 10
+CLOSE_SECONDS = 2
+# Compiling a query takes Postgres longer than running any of ours.
+_SESSION = {"application_name": "doqscan", "timezone": "UTC", "jit": "off"}
+
+
+@dataclass(frozen=True, repr=False)
+class Inventory:
+    """An open inventory. It belongs to the event loop that opened it; other loops open their own."""
+
+    location: Location
+    url: str
+    pool: asyncpg.Pool[asyncpg.Record]
+    queries: Any
+    _server: EmbeddedServer | None
+
+    @property
+    def spool_dir(self) -> Path:
+        """Where results wait that the database could not take."""
+        return self.location.home / "spool"
+
+    async def connect(self) -> asyncpg.Connection[asyncpg.Record]:
+        """A connection outside the pool, for the caller to close."""
+        return await _connect(self.url, self._server)
+
+    async def fetch(self, query: str, **parameters: Any) -> list[asyncpg.Record]:
+        """All the rows of a named query."""
+        return [row async for row in getattr(self.queries, query)(self.pool, **parameters)]
+
+
+@asynccontextmanager
+async def open_inventory(
+    location: Location, create: bool = True, *, migrated: bool = True
+) -> AsyncIterator[Inventory]:
+    """Connects, starting the embedded server if need be. json and jsonb values are Python values.
+
+    A database error that leaves the block becomes an InventoryError. With `migrated=False` the schema is
+    left as it is found.
+    """
+    if not create and not location.exists():
+        raise InventoryError(f"there is no inventory in {location.home}; `doqscan run` creates one")
+    server = None if location.url else EmbeddedServer(location)
+    url = server.url if server else str(location.url)
+
+    async def connect(*_: Any, **__: Any) -> asyncpg.Connection[asyncpg.Record]:
+        return await _connect(url, server)
+
+    pool = await asyncpg.create_pool(min_size=0, max_size=4, connect=connect)
+    try:
+        async with pool.acquire() as connection:
+            if migrated:
+                await migrate(connection)
+        inventory = Inventory(location, url, pool, named_queries(), server)
+        if migrated and any(inventory.spool_dir.glob("*.jsonl")):
+            from doqscan.inventory.spool import load_spooled  # rarely needed, and it imports this module
+
+            await load_spooled(inventory)
+        yield inventory
+    except (*_DRIVER_ERRORS, ConnectionResetError) as error:
+        raise InventoryError(f"the inventory failed: {explain(error, url)}") from error
+    finally:
+        try:
+            with suppress(*DATABASE_ERRORS):
+                await asyncio.wait_for(pool.close(), CLOSE_SECONDS)
+        finally:
+            pool.terminate()
+            if server:
+                await asyncio.to_thread(server.leave)
+
+
+def explain(error: BaseException, url: str) -> str:
+    """One line on a database error, without the password."""
+    text = str(error).partition("\n")[0] or ("no answer in time" if isinstance(error, TimeoutError) else "")
+    with suppress(ValueError):
+        if password := urlsplit(url).password:
+            text = text.replace(f"'{unquote(password)}'", "'***'")
+    return redact(text or type(error).__name__)
+
+
+async def _connect(url: str, server: EmbeddedServer | None) -> asyncpg.Connection[asyncpg.Record]:
+    if server:
+        await asyncio.to_thread(server.join)
+    try:
+        _check(url)
+        connection = await asyncpg.connect(
+            url, timeout=CONNECT_SECONDS, server_settings=_SESSION, ssl=False if server else None
+        )
+    except (ValueError, OverflowError, IndexError):
+        # The parser's own message may quote any part of the URL.
+        raise InputError(
+            "the database URL is not valid; write it as postgresql://USER:PASSWORD@HOST:PORT/NAME, "
+            "with any of @ : / ? # % in the password percent-encoded"
+        ) from None
+    except (*_DRIVER_ERRORS, OSError) as error:
+        raise InventoryError(f"cannot reach the inventory at {redact(url)}: {explain(error, url)}") from None
+    await connection.set_type_codec("json", schema="pg_catalog", encoder=json.dumps, decoder=json.loads)
+    await connection.set_type_codec(
+        "jsonb",
+        schema="pg_catalog",
+        format="binary",  # as COPY needs: a version byte, then the text
+        encoder=lambda value: b"\x01" + json.dumps(value).encode(),
+        decoder=lambda data: json.loads(data[1:]),
+    )
+    return connection
+
+
+def _check(url: str) -> None:
+    """Refuses a URL in which a piece of the password would be taken for a host or a database."""
+    parts = urlsplit(url)
+    stray_at = "@" in parts.path + parts.fragment or (
+        "@" in parts.query and ":" in parts.netloc and not parts.path
+    )
+    if parts.scheme not in ("postgres", "postgresql") or parts.netloc.count("@") > 1 or stray_at:
+        raise ValueError
+
+
+@cache
+def named_queries() -> Any:
+    return aiosql.from_path(SQL_FOLDER / "queries", "asyncpg", encoding="utf-8", mandatory_parameters=False)

@@ -1,0 +1,125 @@
+"""Files a scan in the inventory, and reads back what is needed to resume it or to recheck its finds."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from typing import Any, NamedTuple
+
+from blocklists.addresses import Address
+from blocklists.errors import InputError
+from blocklists.sets import AddressSet
+from doqscan.inventory.coverage import cover, digest_of, note_optouts
+from doqscan.inventory.database import Inventory
+from doqscan.inventory.observations import storable
+from doqscan.inventory.spool import load_spooled
+from scanner.quic import DOQ_PORTS
+
+MAX_ID = 2**63 - 1
+
+
+class Unverified(NamedTuple):
+    ip: Address
+    port: int
+
+
+@dataclass(frozen=True)
+class StoredShard:
+    settings: dict[str, Any]
+    targets: AddressSet
+    only: Mapping[int, AddressSet] | None
+    position: dict[str, Any] | None
+    counters: dict[str, Any]
+    state: str
+    # Responders with no record, or with one that says nothing about the host.
+    unverified: list[Unverified]
+
+
+def week_of(moment: date) -> date:
+    """The Monday of the ISO week in UTC. A time without a zone is taken as UTC."""
+    if isinstance(moment, datetime):
+        moment = in_utc(moment).date()
+    return moment - timedelta(days=moment.weekday())
+
+
+def in_utc(moment: date) -> datetime:
+    """A date becomes its midnight."""
+    if not isinstance(moment, datetime):
+        return datetime(moment.year, moment.month, moment.day, tzinfo=UTC)
+    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+async def create_scan(
+    inventory: Inventory,
+    *,
+    vantage: str,
+    started: date,
+    settings: Mapping[str, Any],
+    seed: int | None,
+    targets: AddressSet,
+    only: Mapping[int, AddressSet] | None = None,
+    coverage: Mapping[int, AddressSet],
+    probes: Iterable[str],
+    shards: int = 1,
+    partial: bool = False,
+) -> int:
+    """Returns the id of a new scan, or of the unfinished sharded scan that this one is a shard of."""
+    queries, probes = inventory.queries, sorted(map(str, probes))
+    pinned: dict[int | None, AddressSet] = {None: targets}
+    if only is not None:
+        pinned.update({port: only.get(port, AddressSet()) for port in sorted({*coverage, *only})}.items())
+    sets = [(port, digest_of(addresses).hex()) for port, addresses in pinned.items()]
+    identity = [str(week_of(started)), seed, shards, sets, sorted(coverage), probes, partial]
+    digest = hashlib.sha256(json.dumps(identity).encode()).digest()
+    async with inventory.pool.acquire() as connection, connection.transaction():
+        await queries.lock_digest(connection, digest=digest)
+        scan_id = await queries.find_joinable_scan(connection, digest=digest)
+        if scan_id is None:
+            scan_id = await queries.add_scan(
+                connection,
+                kind="scan",
+                started=in_utc(started),
+                vantage=storable(vantage),
+                settings=storable(dict(settings)),
+                seed=seed,
+                probes=probes,
+                shards=shards,
+                partial=partial,
+                digest=digest,
+                state="pending",
+            )
+            for port, addresses in pinned.items():
+                await queries.add_scan_targets(
+                    connection, scan_id=scan_id, port=port, addresses=addresses.to_bytes()
+                )
+        await cover(connection, scan_id, dict(coverage.items()))
+        await note_optouts(connection, scan_id)
+        await queries.revise_scan(connection, scan_id=scan_id)
+    return int(scan_id)
+
+
+async def load_shard(inventory: Inventory, scan_id: int, shard: int = 0) -> StoredShard:
+    await load_spooled(inventory)
+    row = None
+    if 0 < scan_id <= MAX_ID:
+        row = await inventory.queries.stored_shard(inventory.pool, scan_id=scan_id, shard=shard)
+    if row is None:
+        raise InputError(f"the inventory has no scan {scan_id} with a shard {shard}; see `doqscan status`")
+    pinned = await inventory.fetch("stored_targets", scan_id=scan_id)
+    sets = {port: AddressSet.from_bytes(data) for port, data in pinned}
+    targets = sets.pop(None)
+    waiting = await inventory.fetch("unverified_responders", scan_id=scan_id, shard=shard)
+    return StoredShard(
+        targets=targets, only=sets or None, unverified=[Unverified(*end) for end in waiting], **row
+    )
+
+
+async def known_endpoints(inventory: Inventory) -> dict[int, AddressSet]:
+    """Every endpoint ever verified. An address imported without a port is known on all the DoQ ports."""
+    known: dict[int, AddressSet] = {}
+    for port, ips in await inventory.fetch("ever_verified"):
+        addresses = AddressSet.from_ranges((ip, ip) for ip in ips)
+        for each in DOQ_PORTS if port is None else [port]:
+            known[each] = known.get(each, AddressSet()) | addresses
+    return dict(sorted(known.items()))

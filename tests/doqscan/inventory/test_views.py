@@ -1,0 +1,249 @@
+"""The counting rules, one at a time."""
+
+from datetime import UTC, date, datetime, timedelta, timezone
+
+import pytest
+
+from blocklists.sets import AddressSet
+from doqscan.inventory.recorder import Recorder
+from doqscan.inventory.scans import week_of
+from tests.inventories import address, new_scan, opt_out, record, responder, rows, scan, week
+
+
+async def last_churn(inventory):
+    """appeared, stayed, gone, not_rescanned, complete"""
+    sql = """SELECT appeared, stayed, gone, not_rescanned, complete
+             FROM churn_weekly JOIN adoption_weekly USING (week) ORDER BY week DESC LIMIT 1"""
+    saved = await rows(inventory, sql)
+    await inventory.pool.execute("DELETE FROM counted_weeks")
+    assert await rows(inventory, sql) == saved
+    return saved[0]
+
+
+async def test_every_view_is_described_and_works_on_an_empty_inventory(inventory):
+    views = await rows(
+        inventory,
+        "SELECT relname, obj_description(oid) FROM pg_class"
+        " WHERE relkind = 'v' AND relnamespace = 'public'::regnamespace",
+    )
+    assert {"resolvers", "adoption_weekly", "churn_weekly", "adoption_by_asn"} <= dict(views).keys()
+    for name, comment in views:
+        assert comment, name
+        assert len(await rows(inventory, f"TABLE {name}")) == (name in ("opted_out", "latest_week"))
+
+
+async def test_an_address_counts_once_across_ports_scans_and_vantage_points(inventory):
+    await scan(inventory, 0, [1, record(1, 784, alpn="doq-i02"), record(3, status="failed")])
+    await scan(inventory, 0, [1, record(2, supports=["dot"])], vantage="there")
+    assert await rows(inventory, "TABLE adoption_weekly") == [(week(0), 3, 2, 1, 1, 2, 1, 1, 1, True)]
+    assert await rows(inventory, "TABLE adoption_by_port") == [(week(0), 853, 2, 1), (week(0), 784, 1, 0.5)]
+    assert await rows(inventory, "TABLE adoption_by_version") == [(week(0), "v1", 2, 1)]
+    assert await rows(inventory, "SELECT alpn, resolvers FROM adoption_by_alpn") == [
+        ("doq", 2),
+        ("doq-i02", 1),
+    ]
+    assert await rows(inventory, "SELECT country, resolvers FROM adoption_by_country") == [(None, 2)]
+
+
+async def test_what_was_not_probed_is_null(inventory):
+    ours = {"dot": {"status": "failed", "failure": "local_error"}, "doh": None, "doh3": {}}
+    await scan(inventory, 0, [record(1, supports=[], probed=["do53_udp"]), record(2, protocols=ours)])
+    assert await rows(inventory, "TABLE adoption_weekly") == [(week(0), 2, 2, 0, *[None] * 5, True)]
+    assert await rows(inventory, "SELECT do53_udp, dot, doh, doh3, dox FROM resolvers ORDER BY ip") == [
+        (False, None, None, None, None),
+        (None, None, None, None, None),
+    ]
+
+
+async def test_a_scan_that_finds_nothing_counts_zero(inventory):
+    await scan(inventory, 0, [])
+    assert await rows(inventory, "TABLE adoption_weekly") == [(week(0), *[0] * 8, True)]
+
+
+async def test_a_handshake_is_verified_but_not_dox(inventory):
+    await scan(inventory, 0, [record(1, status="handshake", failure="timeout")])
+    assert await rows(inventory, "SELECT doq, dot, dox FROM adoption_weekly") == [(1, 1, 0)]
+
+
+async def test_resolvers_shows_each_endpoint_as_last_seen_whatever_the_order_of_filing(inventory):
+    await scan(inventory, 2, [record(1, status="answered", quic_version="v2")])
+    await scan(inventory, 0, [1, 2])
+    await scan(inventory, 3, [record(1, status="failed", failure="timeout")])
+    sql = (
+        "SELECT ip, status, quic_version, week_of(first_seen), week_of(last_seen) FROM resolvers ORDER BY ip"
+    )
+    assert await rows(inventory, sql) == [
+        (address(1), "answered", "v2", week(0), week(2)),
+        (address(2), "resolves", "v1", week(0), week(0)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("second", "expected"),
+    [
+        ({}, (1, 1, 1, 0, True)),
+        ({"state": "interrupted"}, (1, 1, 0, 1, False)),
+        ({"state": "failed"}, (1, 1, 0, 1, False)),
+        ({"shards": 2}, (1, 1, 0, 1, False)),
+        ({"covers": "127.9.0.0/24"}, (1, 1, 0, 1, False)),
+        ({"less": [300]}, (1, 1, 0, 1, False)),
+        ({"less": [299, 301]}, (1, 1, 1, 0, True)),
+        ({"ports": [853]}, (1, 1, 1, 0, True)),
+        ({"ports": [784]}, (1, 1, 0, 1, False)),
+        ({"probes": ["zero"]}, (1, 1, 0, 1, False)),
+        ({"probes": ["zero", "initial"]}, (1, 1, 1, 0, True)),
+        ({"partial": True}, (1, 1, 1, 0, False)),
+    ],
+    ids=str,
+)
+async def test_gone_needs_a_finished_scan_of_the_address_port_and_probe(inventory, second, expected):
+    await scan(inventory, 0, [1, 300], probes=["zero", "initial"], answer=["initial"])
+    await scan(inventory, 1, [1, 2], **second)
+    assert await last_churn(inventory) == expected
+
+
+async def test_an_address_is_gone_only_when_all_its_ports_were_missed(inventory):
+    await scan(inventory, 0, [1, record(1, 8853)])
+    await scan(inventory, 1, [], ports=[853])
+    assert await last_churn(inventory) == (0, 0, 0, 1, False)
+    await scan(inventory, 1, [], ports=[8853])
+    assert await last_churn(inventory) == (0, 0, 1, 0, True)
+
+
+@pytest.mark.parametrize(("failure", "gone"), [("timeout", 1), ("local_error", 0), ("excluded", 0)])
+async def test_our_own_trouble_does_not_make_a_resolver_gone(inventory, failure, gone):
+    await scan(inventory, 0, [1])
+    await scan(inventory, 1, [record(1, status="failed", failure=failure)])
+    assert await last_churn(inventory) == (0, 0, gone, 1 - gone, bool(gone))
+
+
+async def test_a_responder_without_a_record_is_not_gone(inventory):
+    await scan(inventory, 0, [1])
+    async with Recorder(inventory, await new_scan(inventory, 1)) as recorder:
+        recorder.add_responders([responder(1, 784)])
+        await recorder.finish("finished")
+    assert await last_churn(inventory) == (0, 0, 0, 1, False)
+
+
+async def test_a_week_is_compared_with_the_last_one_that_was_scanned(inventory):
+    await scan(inventory, 0, [1, 2])
+    await scan(inventory, 4, [2, 3])
+    assert await rows(inventory, "TABLE churn_weekly") == [
+        (week(0), 2, 0, 0, 0, 0, None),
+        (week(4), 1, 1, 1, 0, 0, week(0)),
+    ]
+
+
+async def test_filing_an_earlier_week_recounts_the_next(inventory):
+    await scan(inventory, 0, [1])
+    await scan(inventory, 2, [1])
+    await scan(inventory, 1, [2])
+    assert await last_churn(inventory) == (1, 0, 1, 0, True)
+
+
+async def test_an_optout_is_no_loss_and_stays_none_after_its_removal(inventory):
+    await scan(inventory, 0, [1, 2])
+    await opt_out(inventory, 2)
+    await scan(inventory, 1, [1], less=[2])
+    await inventory.pool.execute("UPDATE optouts SET removed = now()")
+    assert await last_churn(inventory) == (0, 1, 0, 1, True)
+    assert await rows(inventory, "SELECT doq FROM adoption_weekly") == [(2,), (1,)]
+
+
+async def test_an_optout_that_came_and_went_during_the_scan_is_no_loss(inventory):
+    await scan(inventory, 0, [1])
+    async with Recorder(inventory, await new_scan(inventory, 1)) as recorder:
+        await opt_out(inventory, 1)
+        await inventory.pool.execute("UPDATE optouts SET removed = now()")
+        await recorder.finish("finished")
+    assert await last_churn(inventory) == (0, 0, 0, 1, True)
+
+
+async def test_optouts_from_before_or_after_a_scan_excuse_nothing(inventory):
+    await scan(inventory, 0, [1, 2, 3])
+    await opt_out(inventory, 1)
+    await inventory.pool.execute("UPDATE optouts SET until = now()")
+    await scan(inventory, 1, [], less=[2])
+    await opt_out(inventory, 2)
+    await opt_out(inventory, 3)
+    assert await last_churn(inventory) == (0, 0, 2, 1, False)
+
+
+async def test_what_a_shard_skipped_or_excluded_is_not_covered(inventory):
+    await scan(inventory, 0, [1, 2, 3, 4])
+    first = await scan(inventory, 1, [], shards=2, shard=0, less=[1])
+    assert await new_scan(inventory, 1, shards=2, less=[2]) == first
+    async with Recorder(inventory, first, 1) as recorder:
+        recorder.uncover(AddressSet.of(address(3)))
+        await recorder.finish("finished")
+    assert await last_churn(inventory) == (0, 0, 1, 3, False)
+    assert await rows(inventory, "SELECT ip FROM fates($1, $2) WHERE fate = 'gone'", week(1), week(0)) == [
+        (address(4),)
+    ]
+
+
+async def test_coverage_is_exact_at_every_edge_of_a_long_blocklist(inventory):
+    blocked = set(range(1, 600, 3))
+    scan_id = await new_scan(inventory, less=blocked)
+    hosts = [*map(address, range(-1, 602)), address("::7f09:0"), address("2001:db8::1")]
+    covered = await rows(
+        inventory, "SELECT ip FROM unnest($2::inet[]) ip WHERE scan_covers($1, ip, 853)", scan_id, hosts
+    )
+    assert covered == [(address(host),) for host in range(602) if host not in blocked]
+
+
+@pytest.mark.parametrize(
+    ("moment", "monday"),
+    [
+        (datetime(2026, 1, 11, 23, 59, 59, tzinfo=UTC), date(2026, 1, 5)),
+        (datetime(2026, 1, 12, tzinfo=UTC), date(2026, 1, 12)),
+        (datetime(2026, 1, 12, 1, tzinfo=timezone(timedelta(hours=2))), date(2026, 1, 5)),
+        (date(2021, 1, 3), date(2020, 12, 28)),
+    ],
+)
+async def test_weeks_are_iso_weeks_in_utc_in_any_time_zone(inventory, moment, monday):
+    await scan(inventory, 0, [1], started=moment)
+    assert week_of(moment) == monday
+    async with inventory.pool.acquire() as connection:
+        for zone in ("Pacific/Kiritimati", "America/Adak"):
+            await connection.execute(f"SET timezone = '{zone}'")
+            found = await connection.fetchrow("SELECT week, week_of(started) FROM scans, resolvers_in(week)")
+            assert tuple(found) == (monday, monday)
+
+
+async def test_probes_are_credited_with_the_resolvers_that_answered_them(inventory):
+    probes = ["zero", "reserved", "initial"]
+    await scan(inventory, 0, [1, 2, record(3, status="failed")], probes=probes, answer=["initial"])
+    await scan(inventory, 0, [1, record(4, status="failed")], probes=probes, answer=["reserved"])
+    assert await rows(inventory, "TABLE adoption_by_probe") == [
+        (week(0), "initial", 3, 2, 1, 1),
+        (week(0), "reserved", 2, 1, 0.5, 0),
+        (week(0), "zero", 0, 0, 0, 0),
+    ]
+
+
+async def test_features_and_operators(inventory):
+    shared = {"sha256": "aa", "names": ["dns.example.test"], "issuer": "CN=Us", "trusted": True}
+    found = [
+        record(1, certificate=shared, resumption=True, ddr=[{"priority": 1}]),
+        record(1, 784, certificate=shared),
+        record(2, certificate=shared, resumption=False, ddr=[]),
+        record(3, status="answered", certificate={"sha256": "bb", "trusted": False}, ddr=None),
+    ]
+    await scan(inventory, 0, found)
+    await opt_out(inventory, 2)
+    assert await rows(inventory, "TABLE features_weekly") == [(week(0), 3, 2, 1, None, 2, 1)]
+    assert await rows(inventory, "SELECT certificate, names, addresses, ips FROM operators") == [
+        ("aa", ["dns.example.test"], 2, [address(1)]),
+        ("bb", None, 1, [address(3)]),
+    ]
+
+
+async def test_the_overview_sums_a_scans_shards(inventory):
+    scan_id = await new_scan(inventory, covers="127.9.0.0/24", less=[1], shards=2)
+    for shard, state in enumerate(["finished", "interrupted"]):
+        async with Recorder(inventory, scan_id, shard) as recorder:
+            recorder.checkpoint({}, {"sent": 5, "sender": "udp"})
+            await recorder.finish(state)
+    sql = "SELECT state, shards_finished, ports, addresses, endpoints, counters FROM scan_overview"
+    assert await rows(inventory, sql) == [("interrupted", 1, [784, 853, 8853], 255, 765, {"sent": 10})]
