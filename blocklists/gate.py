@@ -49,8 +49,8 @@ class Gate:
         contact: str | None = None,
     ) -> None:
         self.allow_reserved = allow_reserved
-        self.blocklists = tuple(map(os.fspath, blocklists))
-        self.allowlists = tuple(map(os.fspath, allowlists))
+        self.blocklists = tuple(os.fspath(path) for path in blocklists)
+        self.allowlists = tuple(os.fspath(path) for path in allowlists)
         self.sources = tuple(sources)
         self.contact = contact
         self._files: list[Source] = [ListFile(path) for path in self.blocklists]

@@ -54,8 +54,8 @@ class Sheet:
                 yield line.rstrip(" ") + "\n"
 
     def _is_comment(self, line: str) -> bool:
-        if line.startswith("#"):  # unless it is a row whose first cell is a ticket number
-            return not (re.match(rf"#\w+{self.delimiter}", line) and mentions_address(line))
+        if line.startswith("#"):
+            return not _is_ticket(line)
         return line.startswith("//") or (line.startswith(";") and self.delimiter != ";")
 
 
@@ -64,12 +64,16 @@ def open_sheet(name: str, lines: Iterator[Line]) -> Sheet:
     above: list[Line] = []
     for number, line in lines:
         text = clean(line)
-        if not text.strip(_DELIMITERS + '" ') or text.startswith(("#", "//")):
+        if not text.strip(_DELIMITERS + '" ') or (
+            text.startswith(("#", "//")) and not (above and _is_ticket(text))
+        ):
             continue
         in_csv = bool(above) and ";" in above[-1][1]
         if text.startswith(";") and not in_csv and not _is_header_without_first_cell(text):
             continue
-        if mentions_address(text) or _HOST_NAME.fullmatch(text):
+        if mentions_address(text) or _HOST_NAME.fullmatch(re.split(f"[{_DELIMITERS}]", text)[0]):
+            return _sheet(name, above, (number, line), chain([(number, line)], lines))
+        if above and _is_header_of(above[-1][1], line):
             return _sheet(name, above, (number, line), chain([(number, line)], lines))
         above.append((number, line))
         if len(above) > _MAX_TITLE:
@@ -103,6 +107,11 @@ def _delimiter(header: str, row: str) -> str | None:
     return None
 
 
+def _is_ticket(line: str) -> bool:
+    """Whether this is no comment, but a row whose first cell is a number such as #17."""
+    return re.match(rf"#\d+[{_DELIMITERS}]", line) is not None and mentions_address(line)
+
+
 def _cells(line: str, delimiter: str) -> list[str]:
     return [clean(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
 
@@ -110,6 +119,12 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _names_address_column(line: str) -> bool:
     cells = (clean(cell).strip('"').lower() for cell in re.split(f"[{_DELIMITERS}]", line))
     return any(len(cell.split()) <= 3 and "<" not in cell and ADDRESS_HEADING.search(cell) for cell in cells)
+
+
+def _is_header_of(header: str, row: str) -> bool:
+    """Whether a row without any address is nonetheless data, and so an error."""
+    full = all(re.split(f"[{_DELIMITERS}]", header)[1:] or [""])
+    return full and _names_address_column(header) and not _names_address_column(row)
 
 
 def _is_header_without_first_cell(line: str) -> bool:

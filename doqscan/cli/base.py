@@ -53,8 +53,8 @@ def _load_config(ctx: click.Context, option: click.Parameter, value: str | None)
 
 
 def _shared_options() -> list[click.Option]:
-    def option(flag: str, **more: Any) -> click.Option:
-        return FlagOnly([flag], expose_value=False, is_eager=True, **{"callback": _remember} | more)
+    def option(flag: str, callback: Callable[..., None] = _remember, **more: Any) -> click.Option:
+        return FlagOnly([flag], expose_value=False, is_eager=True, callback=callback, **more)
 
     return [
         option(

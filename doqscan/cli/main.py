@@ -40,7 +40,9 @@ class Commands(Group):
         for title, names in SECTIONS.items():
             commands = ((name, self.get_command(ctx, name)) for name in names)
             with formatter.section(title):
-                formatter.write_dl([(f"{name:7}", c.get_short_help_str(68)) for name, c in commands if c])
+                formatter.write_dl(
+                    [(f"{name:7}", c.get_short_help_str(68)) for name, c in commands if c] or [("", "")]
+                )
 
 
 @click.group(

@@ -1,0 +1,80 @@
+import json
+
+import pytest
+
+from blocklists.errors import InputError
+from doqscan.results import parse_endpoints, read_endpoints, read_rows
+
+WITH_PORTS = [("127.10.0.1", 853), ("2001:db8::1", 8853)]
+OBJECTS = [{"ip": ip, "port": port, "note": "{["} for ip, port in WITH_PORTS]
+MASSCAN = [json.dumps({"ip": ip, "ports": [{"port": port, "proto": "udp"}]}) for ip, port in WITH_PORTS]
+
+
+def endpoints(tmp_path, content):
+    (tmp_path / "found").write_text(content)
+    return [(str(ip), port) for ip, port in read_endpoints(tmp_path / "found")]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "127.10.0.1:853  # first\n\n[2001:db8::1]:8853",
+        "127.10.0.1,853\n2001:db8::1,8853\n",
+        '"127.10.0.1";"853"\n"2001:db8::1";"8853"\n',
+        "ip,port,probe,reply,versions\n127.10.0.1,853,zero,x,v1 v2\n2001:db8::1,8853,initial,initial,\n",
+        "Week 2\nPort;IP\n853;127.10.0.1\n8853;2001:db8::1\n",
+        "ip           port  probe\n127.10.0.1    853  zero\n2001:db8::1  8853  zero\n",
+        "saddr,daddr,sport,success\n127.10.0.1,127.0.0.1,853,1\n127.10.0.2,127.0.0.1,853,0\n2001:db8::1,::1,8853,1\n",
+        '{"saddr":"127.10.0.1","sport":853,"success":true}\n{"saddr":"127.10.0.2","sport":1,"success":false}\n'
+        '{"saddr":"2001:db8::1","sport":8853}\n',
+        "#masscan\nopen udp 853 127.10.0.1 1700000000\nopen tcp 853 127.10.0.2 1700000000\n"
+        "open udp 8853 2001:db8::1 1700000000\n# end\n",
+        f"[\n{MASSCAN[0]}\n,\n{MASSCAN[1]}\n]\n",
+        f"[\n{MASSCAN[0]},\n{MASSCAN[1]},\n",
+        f"{MASSCAN[0]},\n{MASSCAN[1]},\n{{finished: 1}}\n",
+        json.dumps(OBJECTS),
+        json.dumps(OBJECTS, indent=2),
+    ],
+)
+def test_each_tools_shape_gives_the_same_endpoints(tmp_path, content):
+    assert endpoints(tmp_path, content) == WITH_PORTS
+
+
+@pytest.mark.parametrize(
+    "content", ["127.10.0.0\n127.10.0.1\n", "saddr\n127.10.0.0/31\n", "Netz;Wer\n127.10.0.0/31;a\n"]
+)
+def test_addresses_may_come_without_ports(tmp_path, content):
+    assert endpoints(tmp_path, content) == [("127.10.0.0", None), ("127.10.0.1", None)]
+
+
+@pytest.mark.parametrize("content", ["", "[]\n", "ip,port,probe,reply,versions\n", "#masscan\n# end\n"])
+def test_a_scan_that_found_nothing_gives_nothing(tmp_path, content):
+    assert endpoints(tmp_path, content) == []
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("127.10.0.1:853\n127.10.0.1:0\n", "found:2: 0 is not a port"),
+        ("127.10.0.1,70000\n", "found:1: 70000 is not a port"),
+        ("ip,port\n127.10.0.1,dns\n", "found:2: dns is not a port"),
+        ("dns.example.test:853\n", "found:1: dns.example.test:853 is not an IP"),
+        ('{"ip": "127.10.0.1"}\n{"ip": 5}\n', "found:2: there is no address"),
+        ('{"ip": "127.10.0.1"}\n{"ip" "127.10.0.1"}\n', "found:2: this is not valid JSON"),
+        ('{"ip": "127.10.0.1"}\n{"ip": \n', "found:2: the file ends inside"),
+        ("2001:db8::/64\n", "found:1: .* find the responders with `scan`"),
+    ],
+)
+def test_a_bad_row_is_named(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        endpoints(tmp_path, content)
+
+
+def test_a_row_keeps_its_other_fields(tmp_path):
+    (tmp_path / "found").write_text("ip,port,alpn\n127.10.0.1,853,doq\n")
+    [row] = read_rows(tmp_path / "found")
+    assert row.fields["alpn"] == "doq" and row.where.endswith("found:2")
+
+
+def test_a_mapped_endpoint_is_ipv4():
+    assert [(str(ip), port) for ip, port in parse_endpoints("[::ffff:127.10.0.1]:853")] == WITH_PORTS[:1]

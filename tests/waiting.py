@@ -1,0 +1,12 @@
+"""Waits for something that another thread or process will do."""
+
+import time
+
+
+def eventually(condition, timeout=30):
+    """The condition's first true value. The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
