@@ -5,12 +5,15 @@ import fcntl
 import os
 import socket
 import struct
+from contextlib import suppress
 from pathlib import Path
 
 CLONE_NEWUSER = 0x10000000
 CLONE_NEWNET = 0x40000000
 SIOCSIFFLAGS = 0x8914
 IFF_UP = 0x1
+IPV4_OPTIONS = Path("/proc/sys/net/ipv4")
+FAST_OPEN_CLIENTS, FAST_OPEN_SERVERS = 1, 2
 
 
 def seal() -> bool:
@@ -24,7 +27,22 @@ def seal() -> bool:
             return False
         _become_root_of_own_network()
     bring_up("lo")
+    set_ipv4_option("tcp_fastopen", FAST_OPEN_CLIENTS | FAST_OPEN_SERVERS)
     return True
+
+
+def serves_fast_open() -> bool:
+    """Whether a server in this namespace can offer TCP Fast Open."""
+    try:
+        return bool(int((IPV4_OPTIONS / "tcp_fastopen").read_text()) & FAST_OPEN_SERVERS)
+    except OSError:
+        return False
+
+
+def set_ipv4_option(name: str, value: int) -> None:
+    """Only for use after `seal`. Does nothing where /proc/sys is read-only, as in most containers."""
+    with suppress(OSError):
+        (IPV4_OPTIONS / name).write_text(str(value))
 
 
 def bring_up(interface: str) -> None:

@@ -1,0 +1,74 @@
+"""`doqscan lab`: runs a command beside a simulated population of hosts."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from doqscan.cli.base import command
+from doqscan.lab.hosts import NETWORK
+from doqscan.lab.link import NETWORKS, Link
+from doqscan.lab.population import DEFAULT_HOSTS, MAX_HOSTS, population
+
+
+@command(
+    "lab",
+    example=f"""
+    doqscan lab -- doqscan run {NETWORK} --allow-reserved --rate 0
+    doqscan lab --network 3g --truth truth.jsonl -- bash
+    """,
+    context_settings={"allow_interspersed_args": False},
+)
+@click.argument("words", metavar="-- COMMAND...", nargs=-1, required=True)
+@click.option(
+    "--hosts",
+    type=click.IntRange(0, MAX_HOSTS),
+    metavar="N",
+    default=DEFAULT_HOSTS,
+    show_default=True,
+    help="How many hosts there are in week 0.",
+)
+@click.option(
+    "--seed", type=int, metavar="N", default=0, help="Picks the addresses, the churn and the losses."
+)
+@click.option("--week", type=click.IntRange(0), metavar="N", default=0, help="Weeks of growth and churn.")
+@click.option("--misbehaving", is_flag=True, help="Add hosts that stall, flood and mislead.")
+@click.option("--delay", type=click.FloatRange(0, 60_000), metavar="MS", help="The added round trip.")
+@click.option(
+    "--loss", type=click.FloatRange(0, 1), metavar="P", help="The share of packets lost each way, as in 0.02."
+)
+@click.option(
+    "--network", type=click.Choice(list(NETWORKS)), help="Delay, loss and bandwidth of a mobile link."
+)
+@click.option(
+    "--truth",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write what a verification must find, as a JSON line per endpoint.",
+)
+def cli(
+    words: tuple[str, ...],
+    hosts: int,
+    seed: int,
+    week: int,
+    misbehaving: bool,
+    delay: float | None,
+    loss: float | None,
+    network: str | None,
+    truth: Path | None,
+) -> None:
+    """Run a command beside a simulated population of hosts.
+
+    The hosts serve real protocols on addresses in 127.53.0.0/16, in a network namespace that no packet can
+    leave. The exit status is the command's.
+    """
+    # These load aioquic, which `doqscan --help` should not wait for.
+    from doqscan.lab.launch import launch
+    from doqscan.lab.misbehaving import MISBEHAVING
+
+    link = NETWORKS[network] if network else Link()
+    if delay is not None:
+        link = replace(link, round_trip=delay / 1000)
+    if loss is not None:
+        link = replace(link, loss=loss)
+    everyone = [*population(hosts, seed, week), *(MISBEHAVING.values() if misbehaving else ())]
+    launch(words, everyone, link, seed, truth)

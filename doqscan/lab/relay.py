@@ -1,0 +1,65 @@
+"""Puts a link between the command and the hosts, below the sockets, so that TCP's handshake feels it too."""
+
+import os
+import random
+import select
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from blocklists.errors import DoqscanError
+from doqscan.lab import namespace, tun
+from doqscan.lab.hosts import Host
+from doqscan.lab.link import Lane, Link
+
+# The address that the hosts see their clients come from.
+CLIENT = "127.54.0.1"
+MAX_PACKET = 65535
+READS_IN_A_ROW = 64
+
+
+@contextmanager
+def behind(link: Link, hosts: Sequence[Host], seed: int) -> Iterator[None]:
+    """Moves this process to a namespace that the one it leaves can reach only across `link`."""
+    try:
+        # Only addresses with a host cross the relay, so a fast scan of empty ones cannot swamp it.
+        near = tun.divert((host.ip for host in hosts), source=CLIENT)
+        if not namespace.seal():
+            raise DoqscanError("delay and loss need network namespaces, which this system forbids")
+        far = tun.divert([CLIENT])
+    except OSError as error:
+        raise DoqscanError(f"delay and loss need access to {tun.TUN}: {error.strerror}") from None
+    # Like loopback, refuse every datagram to a closed port, and not one a second.
+    namespace.set_ipv4_option("icmp_ratemask", 0)
+    # In a process of its own, the relay keeps time while the hosts are busy signing.
+    ended, alive = os.pipe()
+    relay = os.fork()
+    if relay == 0:
+        try:
+            os.close(alive)
+            _carry(link, near, far, ended, seed)
+        finally:
+            os._exit(0)
+    try:
+        yield
+    finally:
+        os.close(alive)
+        os.waitpid(relay, 0)
+
+
+def _carry(link: Link, near: int, far: int, ended: int, seed: int) -> None:
+    lanes = {device: Lane(link, random.Random(f"{seed} {way}")) for way, device in enumerate((near, far))}
+    while True:
+        times = [due for lane in lanes.values() if (due := lane.next_arrival) is not None]
+        # epoll would round the wait up to a millisecond.
+        wait = max(min(times) - time.monotonic(), 0.0) if times else None
+        readable = select.select([near, far, ended], [], [], wait)[0]
+        if ended in readable:
+            return
+        for device in readable:
+            with suppress(BlockingIOError):
+                for _ in range(READS_IN_A_ROW):
+                    lanes[device].enter(os.read(device, MAX_PACKET), time.monotonic())
+        for source, destination in ((near, far), (far, near)):
+            for packet in lanes[source].arrivals(time.monotonic()):
+                os.write(destination, packet)

@@ -1,0 +1,54 @@
+"""The process that serves the hosts. `doqscan.lab.process` starts it and says how it is driven."""
+
+import asyncio
+import gc
+import logging
+import os
+import pickle
+import resource
+import sys
+from contextlib import nullcontext, suppress
+
+from blocklists.errors import DoqscanError
+from doqscan.lab.listeners import listen
+from doqscan.lab.process import READY, Order
+from doqscan.lab.relay import behind
+
+
+def main() -> None:
+    order: Order = pickle.load(sys.stdin.buffer)
+    if order.detach and os.fork():
+        os._exit(0)
+    # aioquic warns of every handshake that it turns down, which is the daily work of some hosts.
+    logging.getLogger("quic").setLevel(logging.ERROR)
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    try:
+        with nullcontext() if order.link.is_perfect else behind(order.link, order.hosts, order.seed):
+            asyncio.new_event_loop().run_until_complete(_serve(order))
+    except DoqscanError as error:
+        _report(str(error))
+    # Closing thousands of sockets one by one would only keep their ports busy for longer.
+    os._exit(0)
+
+
+async def _serve(order: Order) -> None:
+    orphaned = asyncio.Event()
+    asyncio.get_running_loop().add_reader(order.lifeline, orphaned.set)
+    for host in order.hosts:
+        await listen(host)
+        if orphaned.is_set():
+            return
+    # A full collection over every imported module would stall an answer for tens of milliseconds.
+    gc.freeze()
+    _report(READY)
+    await orphaned.wait()
+
+
+def _report(line: str) -> None:
+    with suppress(BrokenPipeError):
+        os.write(sys.stdout.fileno(), f"{line}\n".encode())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""Makes a tun device and routes loopback addresses into it, without the `ip` program."""
+
+import fcntl
+import os
+import socket
+import struct
+from collections.abc import Iterable
+
+TUN = "/dev/net/tun"
+QUEUE_PACKETS = 20_000
+
+# From linux/if_tun.h, netlink.h, rtnetlink.h, if_link.h and ip.h.
+TUNSETIFF, IFF_TUN, IFF_NO_PI, IFF_UP = 0x400454CA, 0x1, 0x1000, 0x1
+NLM_F_REQUEST, NLM_F_ACK, NLM_F_REPLACE, NLM_F_CREATE = 0x1, 0x4, 0x100, 0x400
+RTM_SETLINK, RTM_NEWROUTE = 19, 24
+IFLA_TXQLEN, IFLA_AF_SPEC, IFLA_INET_CONF, ROUTE_LOCALNET = 13, 26, 1, 26
+RTA_DST, RTA_OIF, RTA_PREFSRC = 1, 4, 7
+RT_TABLE_LOCAL, RTPROT_STATIC, RT_SCOPE_LINK, RTN_UNICAST = 255, 4, 253, 1
+
+
+def divert(addresses: Iterable[str], source: str | None = None) -> int:
+    """A descriptor that carries the packets to and from `addresses`. Closing it removes the routes."""
+    device = os.open(TUN, os.O_RDWR | os.O_NONBLOCK)
+    named = fcntl.ioctl(device, TUNSETIFF, struct.pack("16sH22x", b"lab%d", IFF_TUN | IFF_NO_PI))
+    index = socket.if_nametoindex(named[:16].rstrip(b"\0").decode())
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
+        _request(kernel, RTM_SETLINK, 0, _link_up(index))
+        for address in addresses:
+            _request(kernel, RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, _route(index, address, source))
+    return device
+
+
+def _link_up(index: int) -> bytes:
+    # Without route_localnet the kernel lets no 127.0.0.0/8 address cross a device other than lo.
+    settings = _attribute(IFLA_INET_CONF, _attribute(ROUTE_LOCALNET, struct.pack("I", 1)))
+    return (
+        struct.pack("BxHiII", socket.AF_UNSPEC, 0, index, IFF_UP, IFF_UP)
+        + _attribute(IFLA_TXQLEN, struct.pack("I", QUEUE_PACKETS))
+        + _attribute(IFLA_AF_SPEC, _attribute(socket.AF_INET, settings))
+    )
+
+
+def _route(index: int, address: str, source: str | None) -> bytes:
+    # Only in the local table does a host route beat loopback's claim to all of 127.0.0.0/8.
+    kind = (RT_TABLE_LOCAL, RTPROT_STATIC, RT_SCOPE_LINK, RTN_UNICAST)
+    return (
+        struct.pack("8BI", socket.AF_INET, 32, 0, 0, *kind, 0)
+        + _attribute(RTA_DST, socket.inet_aton(address))
+        + _attribute(RTA_OIF, struct.pack("I", index))
+        + (_attribute(RTA_PREFSRC, socket.inet_aton(source)) if source else b"")
+    )
+
+
+def _attribute(kind: int, value: bytes) -> bytes:
+    return struct.pack("HH", 4 + len(value), kind) + value
+
+
+def _request(kernel: socket.socket, kind: int, flags: int, body: bytes) -> None:
+    kernel.send(struct.pack("IHHII", 16 + len(body), kind, NLM_F_REQUEST | NLM_F_ACK | flags, 0, 0) + body)
+    (error,) = struct.unpack_from("i", kernel.recv(4096), 16)
+    if error:
+        raise OSError(-error, os.strerror(-error))
