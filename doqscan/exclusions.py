@@ -1,9 +1,14 @@
-"""Builds the gate that every command sends through."""
+"""Builds the gate that every command sends through, and says why it excludes an address."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
 
+from blocklists.addresses import Address, format_range
 from blocklists.gate import Gate
+from blocklists.lists import Entry, read_entries
+from blocklists.reserved import RESERVED
 from blocklists.text import FileName
+from doqscan.inventory.watched import Register
 from doqscan.location import Location
 
 
@@ -15,4 +20,22 @@ def build_gate(
     allowlists: Iterable[FileName] = (),
     contact: str | None = None,
 ) -> Gate:
-    return Gate(allow_reserved, blocklists, allowlists, [], contact)
+    """A gate that also holds the inventory's opt-outs. Blocklists that are URLs are downloaded now."""
+    files = [os.fspath(name) for name in blocklists]
+    if files:
+        from doqscan.downloads import refreshed  # brings in ssl and http
+
+        files = [refreshed(name, location.home / "blocklists") for name in files]
+    return Gate(allow_reserved, dict.fromkeys(files), allowlists, [Register(location)], contact)
+
+
+def listed_exclusions(gate: Gate, address: Address) -> Iterator[dict[str, str | None]]:
+    """Each reserved range and blocklist line that holds the address."""
+    lists = {path: read_entries(path) for path in gate.blocklists}
+    if not gate.allow_reserved:
+        lists["reserved"] = (Entry(interval, "", 0) for interval in RESERVED.intervals())
+    for name, entries in lists.items():
+        for interval, note, line in entries:
+            if interval.version == address.version and interval.first <= int(address) <= interval.last:
+                where = f"{name}:{line}" if line else name
+                yield {"by": where, "range": format_range(*interval.addresses()), "note": note or None}

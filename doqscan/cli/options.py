@@ -63,6 +63,17 @@ DATE = click.types.FuncParamType(_date)
 DATE.name = "date"
 
 
+def _seconds(text: str | float) -> float:
+    units = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+    if not (found := re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([smhd]?)", str(text).strip(), re.ASCII)):
+        raise ValueError(f"{text!r} is not a duration such as 90s, 30m, 2h or 6d")
+    return float(found[1]) * units[found[2]]
+
+
+DURATION = click.types.FuncParamType(_seconds)  # gives seconds
+DURATION.name = "duration"
+
+
 def _with_standing_blocklists(ctx: click.Context, _: click.Parameter, given: Sequence[str]) -> list[str]:
     """Exclusions add up: a -b flag must not lift those of the environment or the configuration."""
     standing = os.environ.get("DOQSCAN_BLOCKLIST", "").split(os.pathsep)

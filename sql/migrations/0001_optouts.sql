@@ -7,6 +7,7 @@ CREATE TABLE optouts (
     added    timestamptz NOT NULL DEFAULT now(),
     until    timestamptz,
     removed  timestamptz,
+    CHECK (first_ip = host(first_ip)::inet AND last_ip = host(last_ip)::inet),
     CHECK (family(first_ip) = family(last_ip) AND first_ip <= last_ip)
 );
 CREATE UNIQUE INDEX optouts_standing ON optouts (first_ip, last_ip) WHERE removed IS NULL;
