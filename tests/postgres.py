@@ -1,7 +1,4 @@
-"""Real Postgres servers for tests: a fresh database in milliseconds, and Debian's own server.
-
-Import the fixtures that you use, with those that they need, or name this module in `pytest_plugins`.
-"""
+"""Real Postgres servers for tests: a fresh database in milliseconds, and Debian's own server."""
 
 import asyncio
 import itertools

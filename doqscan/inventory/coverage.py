@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 
 from blocklists.sets import AddressSet
+from blocklists.spans import pack
 from doqscan.inventory.database import Connection, named_queries
 
 RANGES_PER_PIECE = 32  # keeps a row under the size at which Postgres compresses it
@@ -13,7 +14,9 @@ PIECES_PER_STATEMENT = 2000
 
 
 def digest_of(addresses: AddressSet) -> bytes:
-    return hashlib.sha256(addresses.to_bytes()).digest()
+    # Not of to_bytes(): two machines may compress one set differently.
+    ends = (addresses.v4.first, addresses.v4.last, addresses.v6.first, addresses.v6.last)
+    return hashlib.sha256(b"".join([len(addresses.v4).to_bytes(8), *map(pack, ends)])).digest()
 
 
 async def cover(connection: Connection, scan_id: int, coverage: Mapping[int | None, AddressSet]) -> None:

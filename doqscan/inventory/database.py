@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
-from urllib.parse import unquote, urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 
 import aiosql
 import asyncpg
@@ -32,6 +32,7 @@ __all__ = [
     "explain",
     "named_queries",
     "open_inventory",
+    "without_password",
 ]
 
 Connection: TypeAlias = "asyncpg.Connection[asyncpg.Record] | PoolConnectionProxy[asyncpg.Record]"
@@ -43,6 +44,10 @@ CONNECT_SECONDS = 10
 CLOSE_SECONDS = 2
 # Compiling a query takes Postgres longer than running any of ours.
 _SESSION = {"application_name": "doqscan", "timezone": "UTC", "jit": "off"}
+_BAD_URL = (
+    "the database URL is not valid; write it as postgresql://USER:PASSWORD@HOST:PORT/NAME, "
+    "with any of @ : / ? # % & in the password percent-encoded"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,30 +115,39 @@ async def open_inventory(
 
 
 def explain(error: BaseException, url: str) -> str:
-    """One line on a database error, without the password."""
+    """One line on an error of the database at `url`, without its password."""
     text = str(error).partition("\n")[0] or ("no answer in time" if isinstance(error, TimeoutError) else "")
-    with suppress(ValueError):
-        if password := urlsplit(url).password:
-            text = text.replace(f"'{unquote(password)}'", "'***'")
-    return redact(text or type(error).__name__)
+    return redact(text.replace(url, "the database") or type(error).__name__)
+
+
+def without_password(url: str) -> str:
+    """The URL with its passwords left out and not masked, so that psql would ask for them."""
+    try:
+        parts = _split(url)
+    except ValueError:
+        raise InputError(_BAD_URL) from None
+    user, at, host = parts.netloc.rpartition("@")
+    options = "&".join(
+        each for each in parts.query.split("&") if "password" not in unquote(each).partition("=")[0].lower()
+    )
+    return f"{parts.scheme}://{user.partition(':')[0]}{at}{host}{parts.path}?{options}".removesuffix("?")
 
 
 async def _connect(url: str, server: EmbeddedServer | None) -> asyncpg.Connection[asyncpg.Record]:
     if server:
         await asyncio.to_thread(server.join)
     try:
-        _check(url)
+        _split(url)
         connection = await asyncpg.connect(
             url, timeout=CONNECT_SECONDS, server_settings=_SESSION, ssl=False if server else None
         )
     except (ValueError, OverflowError, IndexError):
         # The parser's own message may quote any part of the URL.
-        raise InputError(
-            "the database URL is not valid; write it as postgresql://USER:PASSWORD@HOST:PORT/NAME, "
-            "with any of @ : / ? # % in the password percent-encoded"
-        ) from None
+        raise InputError(_BAD_URL) from None
     except (*_DRIVER_ERRORS, OSError) as error:
-        raise InventoryError(f"cannot reach the inventory at {redact(url)}: {explain(error, url)}") from None
+        raise InventoryError(
+            f"cannot reach the inventory at {without_password(url)}: {explain(error, url)}"
+        ) from None
     await connection.set_type_codec("json", schema="pg_catalog", encoder=json.dumps, decoder=json.loads)
     await connection.set_type_codec(
         "jsonb",
@@ -145,7 +159,7 @@ async def _connect(url: str, server: EmbeddedServer | None) -> asyncpg.Connectio
     return connection
 
 
-def _check(url: str) -> None:
+def _split(url: str) -> SplitResult:
     """Refuses a URL in which a piece of the password would be taken for a host or a database."""
     parts = urlsplit(url)
     stray_at = "@" in parts.path + parts.fragment or (
@@ -153,6 +167,7 @@ def _check(url: str) -> None:
     )
     if parts.scheme not in ("postgres", "postgresql") or parts.netloc.count("@") > 1 or stray_at:
         raise ValueError
+    return parts
 
 
 @cache

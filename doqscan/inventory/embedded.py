@@ -96,7 +96,7 @@ class EmbeddedServer:
     def _await_ready(self) -> None:
         launched = False
         deadline = time.monotonic() + START_SECONDS
-        while not self._is_ready():
+        while not self.is_running():
             if not keeper.is_locked(self._server.alive):
                 if launched:
                     raise InventoryError(f"the embedded Postgres did not start: {self._last_words()}")
@@ -106,10 +106,10 @@ class EmbeddedServer:
                 raise InventoryError(f"the embedded Postgres is still not ready: {self._last_words()}")
             time.sleep(0.01)
 
-    def _is_ready(self) -> bool:
+    def is_running(self) -> bool:
         try:
             state = (self._server.data / "postmaster.pid").read_bytes().split()[-1:]
-        except FileNotFoundError:
+        except OSError:
             return False
         return state == [b"ready"] and self._server.process_id() is not None
 

@@ -349,30 +349,28 @@ COMMENT ON VIEW operators IS
     'The latest week''s resolvers, grouped by the certificate that they share. Opted-out addresses are '
     'counted and not listed, and an operator with no other address is left out.';
 
+CREATE TYPE session_details AS (
+    versions text[], alpns text[], framing text, rcode text, server_name text,
+    resumption boolean, ticket_lifetime bigint, zero_rtt boolean, new_token boolean, retry boolean,
+    idle_timeout float8, amplification_limited boolean, asks_client_certificate boolean
+);
+CREATE TYPE certificate_details AS (
+    names text[], subject text, issuer text, not_before timestamptz, not_after timestamptz, key_type text,
+    chain_length integer, chain_bytes integer, trusted boolean, valid_for_address boolean, valid_for_name boolean
+);
+
 CREATE VIEW resolver_details AS
-SELECT week, ip, port, latest.id AS verification_id,
-       versions, alpns, framing, rcode, server_name,
-       latest.resumption, ticket_lifetime, latest.zero_rtt, new_token, retry, idle_timeout,
-       amplification_limited, asks_client_certificate,
-       certificate, names, subject, issuer, not_before, not_after, key_type, chain_length, chain_bytes,
-       trusted, valid_for_address, valid_for_name,
+SELECT week, ip, port, id AS verification_id, doq.*, certificate, leaf.*,
        record #>> '{protocols,dot,tls_version}' AS dot_tls_version,
        record #>> '{protocols,doh,tls_version}' AS doh_tls_version,
        record #>> '{protocols,doh,http_version}' AS doh_http_version,
        record #>> '{protocols,doh,path}' AS doh_path,
-       (record #>> '{protocols,do53_tcp,fast_open}')::boolean AS tcp_fast_open,
-       (record #>> '{protocols,do53_tcp,keepalive}')::boolean AS tcp_keepalive,
+       record #>> '{protocols,do53_tcp,fast_open}' = 'true' AS tcp_fast_open,
+       record #>> '{protocols,do53_tcp,keepalive}' = 'true' AS tcp_keepalive,
        nullif(record -> 'ddr', 'null') AS designations
-FROM last_sightings((SELECT week FROM latest_week)) AS latest,
-     jsonb_to_record(record) AS doq (
-         versions text[], alpns text[], framing text, rcode text, server_name text, ticket_lifetime bigint,
-         new_token boolean, retry boolean, idle_timeout float8, amplification_limited boolean,
-         asks_client_certificate boolean
-     ),
-     jsonb_to_record(nullif(record -> 'certificate', 'null')) AS leaf (
-         names text[], subject text, issuer text, not_before timestamptz, not_after timestamptz, key_type text,
-         chain_length integer, chain_bytes integer, valid_for_address boolean, valid_for_name boolean
-     );
+FROM last_sightings((SELECT week FROM latest_week)),
+     jsonb_populate_record(NULL::session_details, record) AS doq,
+     jsonb_populate_record(NULL::certificate_details, nullif(record -> 'certificate', 'null')) AS leaf;
 COMMENT ON VIEW resolver_details IS 'The latest week''s endpoints, with the rest of their records as columns.';
 
 CREATE VIEW scan_overview AS

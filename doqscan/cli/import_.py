@@ -1,0 +1,72 @@
+"""`doqscan import`: another tool's results."""
+
+import logging
+from collections.abc import Sequence
+from datetime import date
+
+import click
+
+from blocklists.lists import read_list
+from blocklists.text import display_name
+from doqscan.cli.base import command, location, run_async
+from doqscan.cli.config import FlagOnly
+from doqscan.cli.enrich import geo_option
+from doqscan.cli.options import DATE, FILE
+from doqscan.inventory.database import open_inventory
+from doqscan.inventory.enrich import enrich, open_databases
+from doqscan.inventory.imported import read_findings
+from doqscan.inventory.imports import Import, store_import
+from doqscan.inventory.scans import week_of
+
+log = logging.getLogger(__name__)
+
+
+@command(
+    "import",
+    example="doqscan import zmap-853.txt --date 2021-07-05 --port 853\n"
+    "doqscan import verified.txt --date 2021-07-05 --verified",
+)
+@click.argument("files", metavar="FILE...", type=FILE, nargs=-1, required=True)
+@click.option("--date", "day", type=DATE, required=True, help="The day of the scan, which decides its week.")
+@click.option("--port", type=click.IntRange(1, 65535), help="The port that was scanned.")
+@click.option("--verified", is_flag=True, help="These are verified resolvers, not just responders.")
+@click.option("--covered", type=FILE, help="The addresses that were scanned.  [default: the address family]")
+@click.option("--vantage", cls=FlagOnly, default=Import.vantage, metavar="NAME", help="Who scanned.")
+@geo_option
+def cli(
+    files: Sequence[str],
+    day: date,
+    port: int | None,
+    verified: bool,
+    covered: str | None,
+    vantage: str,
+    geo: Sequence[str],
+) -> None:
+    """Load results from ZMap, masscan, a list or doqscan.
+
+    Nothing is sent, and importing a file twice changes nothing. A --verified list counts as a finished scan
+    of its whole address family, on --port or else on all ports: resolvers of the week before that it lacks
+    are gone. If it covered less, say so with --covered.
+    """
+    findings = read_findings(files, port, verified)
+    source = ", ".join(map(display_name, files))
+    what = Import(findings, day, verified, port, read_list(covered) if covered else None, vantage, source)
+    databases = open_databases(geo)
+
+    async def store() -> int | None:
+        async with open_inventory(location()) as inventory:
+            scan_id = await store_import(inventory, what)
+            await enrich(inventory, databases, day)
+            return scan_id
+
+    if (scan_id := run_async(store())) is None:
+        log.info("the week of %s has this import already; nothing changed", week_of(day))
+    else:
+        kind = "resolver" if verified else "responder"
+        log.info(
+            "imported %s %s addresses into the week of %s, as scan %d",
+            f"{findings.addresses:,}",
+            kind,
+            week_of(day),
+            scan_id,
+        )

@@ -1,0 +1,34 @@
+"""`doqscan trends`: adoption per week."""
+
+from typing import Any
+
+import click
+
+from doqscan.cli.base import command, location, run_async
+from doqscan.cli.options import Output, output_options
+from doqscan.inventory.reading import TREND_VIEWS, open_for_reading, read_trend
+
+
+@command("trends", example="doqscan trends\ndoqscan trends --by alpn --format json")
+@click.option(
+    "--by",
+    type=click.Choice([key for key in TREND_VIEWS if key]),
+    help="Break the resolvers down, or show their churn or their features.",
+)
+@output_options()
+def cli(by: str | None, output: Output) -> None:
+    """Print adoption per week.
+
+    Counts are of distinct addresses, and an empty value was not probed. Compare only weeks that are complete.
+    """
+
+    async def trend() -> tuple[list[str], list[Any]]:
+        async with open_for_reading(location()) as inventory:
+            return await read_trend(inventory, by)
+
+    columns, rows = run_async(trend())
+    with output.table(columns) as table:
+        for row in map(dict, rows):
+            if output.format == "table" and row.get("share") is not None:
+                row["share"] = round(row["share"], 3)
+            table.write(row)

@@ -1,0 +1,42 @@
+"""Fills in the country, continent and AS of resolvers that lack them."""
+
+import asyncio
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from functools import reduce
+
+from blocklists.addresses import Address
+from doqscan.inventory.counts import save_counts
+from doqscan.inventory.database import Connection, Inventory, named_queries
+from doqscan.inventory.geo import GeoDatabase, open_databases
+from doqscan.inventory.observations import storable
+from doqscan.inventory.places import Place
+from doqscan.inventory.scans import week_of
+
+__all__ = ["enrich", "fill_locations", "open_databases"]
+
+
+async def enrich(inventory: Inventory, databases: Sequence[GeoDatabase], week: date | None = None) -> int:
+    """Fills empty values, in one week or in all, and returns how many addresses gained one.
+
+    The first database that knows a value wins.
+    """
+    if not databases:
+        return 0
+    week = week and week_of(week)
+    addresses = [ip for (ip,) in await inventory.fetch("unlocated_addresses", week=week)]
+    places = await asyncio.to_thread(_locate, addresses, databases)
+    async with inventory.pool.acquire() as connection:
+        filled = await fill_locations(connection, places, week)
+    if filled:
+        await save_counts(inventory)
+    return filled
+
+
+async def fill_locations(connection: Connection, places: Mapping[Address, Place], week: date | None) -> int:
+    known = [{"ip": str(ip), **place._asdict()} for ip, place in places.items() if any(place)]
+    return int(await named_queries().fill_locations(connection, week=week, places=storable(known)))
+
+
+def _locate(addresses: Iterable[Address], databases: Sequence[GeoDatabase]) -> dict[Address, Place]:
+    return {ip: reduce(Place.completed_by, (each.locate(ip) for each in databases)) for ip in addresses}

@@ -1,0 +1,36 @@
+"""An address's country, continent and AS, cleaned of the ways in which sources say "unknown"."""
+
+import re
+from typing import NamedTuple
+
+from doqscan.inventory.continents import CONTINENT_OF, CONTINENTS
+
+_ASN = re.compile(r"(?:AS)?([0-9]{1,10})(?:\.0)?", re.IGNORECASE)
+
+
+def parse_asn(value: object) -> int | None:
+    """From 64500 or "AS64500". None if it is no AS number."""
+    found = _ASN.fullmatch(str(value).strip())
+    return int(found[1]) if found and int(found[1]) < 1 << 32 else None
+
+
+class Place(NamedTuple):
+    country: str | None = None
+    continent: str | None = None
+    asn: int | None = None
+    as_name: str | None = None
+
+    @classmethod
+    def of(cls, country: object, continent: object, asn: object, as_name: object) -> "Place":
+        code, region, number = str(country).upper(), str(continent).upper(), parse_asn(asn)
+        return cls(
+            code if code in CONTINENT_OF else None,
+            region if region in CONTINENTS else CONTINENT_OF.get(code),
+            number or None,  # AS 0 means not routed
+            as_name if number and as_name and isinstance(as_name, str) else None,
+        )
+
+    def completed_by(self, other: "Place") -> "Place":
+        asn = self.asn or other.asn
+        as_name = self.as_name or (other.as_name if other.asn == asn else None)
+        return Place(self.country or other.country, self.continent or other.continent, asn, as_name)

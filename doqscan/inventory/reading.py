@@ -1,0 +1,45 @@
+"""Opens the inventory for a command that only reads, and reads its trends."""
+
+import logging
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+from doqscan.inventory.database import Inventory, open_inventory
+from doqscan.location import Location
+
+log = logging.getLogger(__name__)
+
+BREAKDOWNS = ("port", "version", "alpn", "country", "continent", "asn", "probe")
+TREND_VIEWS: dict[str | None, str] = {
+    None: "adoption_weekly",
+    **{key: f"adoption_by_{key}" for key in BREAKDOWNS},
+    "churn": "churn_weekly",
+    "feature": "features_weekly",
+}
+
+
+@asynccontextmanager
+async def open_for_reading(location: Location) -> AsyncIterator[Inventory]:
+    """Where there is no inventory this creates none, and answers from an empty one that it throws away."""
+    with ExitStack() as stack:
+        if not location.exists():
+            location = Location(
+                None, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="doqscan-")))
+            )
+        async with open_inventory(location) as inventory:
+            if await inventory.queries.is_inventory_empty(inventory.pool):
+                log.warning(
+                    "the inventory is empty: fill it with `doqscan run` or `doqscan import`, "
+                    "or try `doqscan demo`"
+                )
+            yield inventory
+
+
+async def read_trend(inventory: Inventory, by: str | None = None) -> tuple[list[str], list[Any]]:
+    """The columns and rows of one of TREND_VIEWS."""
+    async with inventory.pool.acquire() as connection:
+        statement = await connection.prepare(f"TABLE {TREND_VIEWS[by]}")
+        return [column.name for column in statement.get_attributes()], await statement.fetch()

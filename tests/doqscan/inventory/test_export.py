@@ -1,0 +1,135 @@
+"""Exports: their filters, their order and their formats."""
+
+import base64
+import csv
+import io
+import json
+
+import pytest
+
+from doqscan.inventory import upstreams
+from doqscan.inventory.enrich import fill_locations
+from doqscan.inventory.export import COLUMNS, Filters, export_resolvers
+from doqscan.inventory.places import Place
+from tests.inventories import address, opt_out, record, rows, scan, week
+
+NAMED = {"sha256": "aa", "names": ["*.example.test", "DNS.example.test"], "trusted": True}
+
+
+@pytest.fixture
+async def filled(inventory):
+    await scan(inventory, 0, [record(2, quic_version="draft-29"), 99])
+    found = [
+        record("2001:db8::1", 8853, supports=["dot"]),
+        record(10, status="answered", supports=["doh"]),
+        record(2, certificate=NAMED),
+        record(2, 784, status="handshake"),
+        record(5, status="failed"),
+    ]
+    await scan(inventory, 1, found)
+    async with inventory.pool.acquire() as connection:
+        places = {
+            address(2): Place("DE", "EU", 64500, "=cmd()\x1b[2J"),
+            address(10): Place("NA", "AF", 64501),
+        }
+        await fill_locations(connection, places, None)
+    return inventory
+
+
+async def export(inventory, format="list", **filters):
+    stream = io.StringIO()
+    await export_resolvers(inventory, stream, format, Filters(**filters))
+    return stream.getvalue().splitlines()
+
+
+async def test_the_columns_are_those_of_the_view(inventory):
+    async with inventory.pool.acquire() as connection:
+        view = await connection.prepare("TABLE resolvers")
+        assert tuple(column.name for column in view.get_attributes()) == COLUMNS
+
+
+async def test_filters_select_addresses_in_numeric_order(filled):
+    for filters, hosts in [
+        ({}, [2, 10, "2001:db8::1"]),
+        ({"week": week(0).replace(day=11)}, [2, 99]),
+        ({"week": week(7)}, []),
+        ({"status": "answered"}, [2, 10, "2001:db8::1"]),
+        ({"status": "resolves"}, [2, "2001:db8::1"]),
+        ({"ports": [784, 8853]}, [2, "2001:db8::1"]),
+        ({"protocols": ["doh"]}, [2, 10]),
+        ({"protocols": ["doh", "dot"]}, [2]),
+        ({"protocols": ["doq"], "ports": [784]}, []),
+        ({"dox": True}, [2]),
+        ({"countries": ["NA"]}, [10]),
+        ({"asns": [64500, 64501]}, [2, 10]),
+        ({"trusted": True}, [2]),
+    ]:
+        assert await export(filled, **filters) == [str(address(host)) for host in hosts], filters
+
+
+async def test_an_old_week_is_exported_as_it_was(filled):
+    first = json.loads((await export(filled, "jsonl", week=week(0)))[0])
+    assert (first["quic_version"], first["last_seen"]) == ("draft-29", "2026-01-12T00:00:00Z")
+
+
+async def test_an_optout_leaves_every_week_at_once_and_changes_no_count(filled):
+    before = await rows(filled, "TABLE adoption_weekly")
+    await opt_out(filled, 2)
+    assert await export(filled, week=week(0)) == ["127.9.0.99"]
+    assert await export(filled, "dnsproxy") == ["quic://[2001:db8::1]:8853"]
+    assert await rows(filled, "TABLE adoption_weekly") == before
+    await filled.pool.execute("UPDATE optouts SET removed = now()")
+    assert "127.9.0.2" in await export(filled)
+
+
+async def test_client_formats_default_to_resolvers_that_resolve_and_use_their_names(filled):
+    assert await export(filled, "dnsproxy") == ["quic://dns.example.test:853", "quic://[2001:db8::1]:8853"]
+    assert "quic://127.9.0.10:853" in await export(filled, "dnsproxy", status="answered")
+    stamps = [line.removeprefix("sdns://") + "==" for line in await export(filled, "stamps")]
+    assert [base64.urlsafe_b64decode(stamp)[9:] for stamp in stamps] == [
+        b"\x0d127.9.0.2:853\x00\x10dns.example.test",
+        b"\x12[2001:db8::1]:8853\x00\x12[2001:db8::1]:8853",
+    ]
+
+
+def test_a_stamp_equals_the_published_one():
+    assert upstreams.stamp(None, 853, "dns.adguard.com") == "sdns://BAAAAAAAAAAAAAAPZG5zLmFkZ3VhcmQuY29t"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "localhost",
+        "a.localhost",
+        "*.a.test",
+        "a.test\nquic://b.test",
+        "a.test\n",
+        "a.test:1/",
+        "10.0.0.1",
+        "",
+        "a." * 130 + "test",
+    ],
+)
+def test_a_name_that_a_client_cannot_use_is_passed_over(name):
+    assert upstreams.host_name(None, None, [name, "good.test"]) == "good.test"
+
+
+def test_the_name_that_was_checked_wins():
+    assert upstreams.host_name("b.a.test", True, ["*.a.test", "a.test"]) == "b.a.test"
+    assert upstreams.host_name("other.test", False, ["*.a.test"]) is None
+
+
+async def test_the_command_takes_lists_and_keeps_text_as_text(filled, doqscan):
+    done = doqscan(
+        "export", "--country", "de,nl", "--asn", "AS64500", "--port", "853", "--protocol", "dot,doh"
+    )
+    (row,) = csv.DictReader(io.StringIO(done.stdout))
+    assert (row["ip"], row["dox"], row["as_name"]) == ("127.9.0.2", "true", "'=cmd()\\x1b[2J")
+    assert "ISO 3166" in doqscan("export", "--country", "Germany", status=2).stderr
+    assert "latest week is 2026-01-12" in doqscan("export", "--week", "2026-W09").stderr
+    assert json.loads(doqscan("trends", "--by", "asn", "--format", "jsonl").stdout.splitlines()[0]) == {
+        "week": "2026-01-05",
+        "asn": 64500,
+        "resolvers": 1,
+        "share": 0.5,
+    }
