@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from aioquic import tls
-from aioquic.buffer import Buffer
+from aioquic._buffer import Buffer
 from aioquic.quic.connection import QuicConnectionId, QuicNetworkPath
 from aioquic.quic.packet import (
     QuicFrameType,
@@ -35,7 +35,7 @@ class ServerConnection(DraftConnection):
         self._lab_token = new_token
         self._lab_preferred = self._prefer(host.preferred_address, port) if host.preferred_address else None
         # Pacing would add a tenth of a round trip to some answers, which are too small to need it.
-        self._loss._pacer.next_send_time = lambda now: None  # type: ignore[method-assign]
+        self._loss._pacer.next_send_time = lambda now: None  # type: ignore[method-assign,assignment,return-value]
 
     @property
     def connection_ids(self) -> list[bytes]:

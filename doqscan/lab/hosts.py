@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
+from pathlib import Path
 from typing import Any
 
 from scanner.quic import UNPREFIXED_ALPNS, V1
 
 NETWORK = "127.53.0.0/16"
+# Made-up countries and ASes for that network, in iptoasn's format.
+GEO_FILE = Path(__file__).with_name("locations.txt")
 # Some misbehaving hosts send their clients here. Nothing listens, so a test can watch for visitors.
 BAIT = "127.53.255.254"
 
