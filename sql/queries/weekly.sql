@@ -1,0 +1,91 @@
+-- name: start_lease_session(name, expiry)!
+-- A session of the same name is our own, left over from before the network failed.
+SELECT set_config('application_name', :name, false), set_config('idle_session_timeout', :expiry, false),
+       (SELECT count(pg_terminate_backend(pid)) FROM pg_stat_activity
+        WHERE application_name = :name AND pid <> pg_backend_pid());
+
+-- name: try_lease(first, second)$
+SELECT pg_try_advisory_lock(:first::integer, :second::integer);
+
+-- name: weekly_run(week)^
+SELECT * FROM weekly_runs WHERE week = :week;
+
+-- name: weekly_overrun(week)$
+-- After longer than this, its results would say little about the week that they are filed under.
+SELECT week FROM weekly_runs
+WHERE week = :week::date - 7 AND stage <> 'finished' AND started > now() - interval '7 days'
+  AND NOT EXISTS (SELECT FROM weekly_runs WHERE week >= :week);
+
+-- name: enter_weekly_stage(week, stage)!
+INSERT INTO weekly_runs (week, stage) VALUES (:week, :stage)
+ON CONFLICT (week) DO UPDATE
+SET stage = excluded.stage, finished = CASE WHEN excluded.stage = 'finished' THEN now() END;
+
+-- name: suspect_week(week, suspicion)!
+UPDATE weekly_runs SET suspicion = :suspicion WHERE week = :week;
+
+-- name: accept_week(week)$
+UPDATE weekly_runs SET accepted = now(), stage = 'publish', finished = NULL
+WHERE week = coalesce(:week, (SELECT max(week) FROM weekly_runs WHERE suspect)) AND suspect
+RETURNING week;
+
+-- name: weekly_scan(week, stage)$
+SELECT scan_id FROM weekly_scans WHERE week = :week AND stage = :stage;
+
+-- name: last_full_sweep(week)$
+SELECT max(week) FROM weekly_scans JOIN weekly_runs USING (week)
+WHERE week < :week AND weekly_scans.stage = 'sweep' AND NOT partial
+  AND weekly_runs.stage = 'finished' AND NOT suspect;
+
+-- name: compare_responders(week)^
+-- Against the last trusted sweep, and only where both looked: a smaller scan or an opt-out is no fall.
+WITH sweeps AS (
+    SELECT this.scan_id AS this, before.scan_id AS before, before.week
+    FROM weekly_scans AS this, weekly_scans AS before JOIN weekly_runs USING (week)
+    WHERE this.week = :week AND this.stage = 'sweep' AND before.week < :week AND before.stage = 'sweep'
+      AND weekly_runs.stage = 'finished' AND NOT suspect
+    ORDER BY before.week DESC LIMIT 1
+)
+SELECT week,
+       (SELECT count(DISTINCT ip) FROM responders WHERE scan_id = before AND scan_covers(this, ip, port)) AS before,
+       (SELECT count(DISTINCT ip) FROM responders WHERE scan_id = this AND scan_covers(before, ip, port)) AS now
+FROM sweeps;
+
+-- name: weekly_troubles(week)^
+SELECT coalesce(sum((counters ->> 'dropped')::bigint), 0)::bigint AS dropped,
+       coalesce(sum((counters ->> 'sent')::bigint), 0)::bigint AS sent,
+       coalesce(sum((counters ->> 'unroutable')::bigint), 0)::bigint AS unroutable
+FROM shards JOIN weekly_scans USING (scan_id) WHERE week = :week;
+
+-- name: week_counts(week)^
+SELECT * FROM adoption_weekly WHERE week = :week;
+
+-- name: unfinished_shards(scan_id)
+SELECT shard FROM shards WHERE scan_id = :scan_id AND state <> 'finished' ORDER BY shard;
+
+-- name: scan_week(scan_id)$
+SELECT week FROM scans WHERE id = :scan_id;
+
+-- name: is_superseded(scan_id)$
+SELECT EXISTS (SELECT FROM weekly_scans WHERE scan_id > :scan_id);
+
+-- name: shards_in_hand(scan_id)$
+SELECT count(*) FROM held_shards WHERE scan_id = :scan_id;
+
+-- name: share_exclusions(scan_id, addresses)!
+INSERT INTO shared_exclusions AS old (scan_id, addresses) VALUES (:scan_id, :addresses)
+ON CONFLICT (scan_id) DO UPDATE SET addresses = excluded.addresses, revision = old.revision + 1;
+
+-- name: unshare_exclusions(scan_id)!
+DELETE FROM shared_exclusions WHERE scan_id = :scan_id;
+
+-- name: shared_exclusions_since(scan_id, revision)^
+SELECT revision, addresses IS NULL AS paused, CASE WHEN revision <> :revision THEN addresses END AS addresses
+FROM shared_exclusions WHERE scan_id = :scan_id;
+
+-- name: report_worker(vantage, host, task)!
+INSERT INTO workers (vantage, host, task) VALUES (:vantage, :host, :task)
+ON CONFLICT (vantage, host) DO UPDATE SET task = excluded.task, seen = now();
+
+-- name: retire_worker(vantage, host)!
+DELETE FROM workers WHERE vantage = :vantage AND host = :host;
