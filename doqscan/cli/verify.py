@@ -1,0 +1,209 @@
+"""The `verify` command, and the verifier's flags for the commands that include it."""
+
+import logging
+import sys
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import aclosing, nullcontext
+from datetime import UTC, datetime
+from ipaddress import IPv4Address
+from typing import Any
+
+import click
+from tqdm import tqdm
+
+from blocklists.errors import InputError
+from blocklists.gate import Gate
+from doqscan.cli.base import command, progress, run_async
+from doqscan.cli.card import render_card
+from doqscan.cli.endpoints import EndpointInput
+from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
+from scanner.quic import DOQ_PORTS
+from verifier.record import OTHER_PROTOCOLS, PROTOCOLS, Failure, Record, Status
+from verifier.settings import VerifySettings
+
+log = logging.getLogger(__name__)
+
+_DEFAULTS = VerifySettings()
+_TABLE = ("ip", "port", "status", "failure", "stage", "quic_version", "alpn", *OTHER_PROTOCOLS, "dox")
+_CERTIFICATE = ("sha256", "names", "issuer", "not_after", "key_type", "trusted")
+
+
+def _settings(
+    query: str,
+    timeout: float,
+    concurrency: int,
+    connect_rate: float,
+    workers: int,
+    protocols: str,
+    basic: bool,
+    sni: str | None,
+    ca_file: str | None,
+    do53_port: int,
+    dot_port: int,
+    doh_port: int,
+    doh_path: str,
+) -> VerifySettings:
+    return VerifySettings(**{**locals(), "protocols": tuple(protocols.replace(",", " ").split())})
+
+
+def _option(flag: str, help: str, **more: Any) -> Any:
+    default = getattr(_DEFAULTS, flag.removeprefix("--").replace("-", "_"))
+    return click.option(flag, help=help, **{"default": default, "show_default": True} | more)
+
+
+verify_options = bundle(
+    "verify_settings",
+    _settings,
+    _option("--query", "The name whose A record is asked for.", metavar="NAME"),
+    _option("--timeout", "For one attempt. An endpoint gets at most ten times that.", metavar="SECONDS"),
+    _option("--concurrency", "Endpoints that are verified at a time.", metavar="N"),
+    _option("--connect-rate", "New connections a second; 0 for no limit.", metavar="N", type=float),
+    _option("--workers", "Processes that verify.", metavar="N"),
+    _option("--protocols", "The protocols to probe.", metavar="LIST", default=",".join(PROTOCOLS)),
+    _option("--basic", "Make no further connection once a protocol has answered.", is_flag=True),
+    _option(
+        "--sni", "The server name to send. By default none, then those that the host gives.", metavar="NAME"
+    ),
+    _option("--ca-file", "The roots to trust, in PEM, in place of Mozilla's.", type=FILE),
+    _option("--do53-port", "The port of Do53, over UDP and TCP.", metavar="PORT"),
+    _option("--dot-port", "The port of DoT.", metavar="PORT"),
+    _option("--doh-port", "The port of DoH and DoH3.", metavar="PORT"),
+    _option("--doh-path", "The path of DoH and DoH3.", metavar="PATH"),
+)
+
+
+@command(
+    "verify",
+    example="""
+    doqscan verify 127.0.1.1 --allow-reserved
+    doqscan scan 127.53.0.0/16 --allow-reserved | doqscan verify -i - --allow-reserved --format jsonl
+    """,
+)
+@click.argument("targets", nargs=-1, metavar="[TARGET]...")
+@click.option(
+    "-i", "--input", "files", type=FILE, multiple=True, help="Endpoints from a list or a scan's output."
+)
+@click.option(
+    "-p",
+    "--ports",
+    default=",".join(map(str, DOQ_PORTS)),
+    show_default=True,
+    metavar="LIST",
+    help="The DoQ ports of a target that has none.",
+)
+@verify_options
+@gate_options
+@output_options("card")
+def cli(
+    targets: Sequence[str],
+    files: Sequence[str],
+    ports: str,
+    verify_settings: VerifySettings,
+    gate: Gate,
+    output: Output,
+) -> None:
+    """Find out what DNS transports some endpoints serve.
+
+    A TARGET is an address, ip:port, [v6]:port, a block or a range. One address on a terminal gets a card;
+    --format jsonl gives the whole record.
+    """
+    if not targets and not files:
+        raise InputError("no target; give an address, ip:port, or -i FILE")
+    endpoints = EndpointInput(targets, files, ports)
+    tally: Counter[Status | Failure | None] = Counter()
+    with gate:
+        endpoints.check(gate)
+        chosen = click.get_current_context().params["format"]
+        as_card = output.format == "card" or (
+            endpoints.one_address and not chosen and output.format == "table"
+        )
+        try:
+            fault = (_cards if as_card else _rows)(
+                output, lambda emit: run_async(_verify(endpoints, verify_settings, gate, emit, tally))
+            )
+        finally:
+            _summarize(tally)
+    if fault:
+        raise fault
+
+
+Run = Callable[[Callable[[Record], None]], InputError | None]
+
+
+async def _verify(
+    endpoints: EndpointInput,
+    settings: VerifySettings,
+    gate: Gate,
+    emit: Callable[[Record], None],
+    tally: Counter[Status | Failure | None],
+) -> InputError | None:
+    """Returns a fault in streamed input, so that the records before it are kept."""
+    from verifier.verify import verify  # aioquic, which `--help` should not wait for
+
+    with progress(endpoints.count, unit="endpoint", desc="verifying") as bar:
+        try:
+            async with aclosing(verify(endpoints.stream(), settings, gate)) as records:
+                async for record in records:
+                    emit(record)
+                    tally[record.status if record.conclusive else record.failure] += 1
+                    bar.update()
+        except InputError as error:
+            if not tally:
+                raise
+            return error
+    return None
+
+
+def _rows(output: Output, run: Run) -> InputError | None:
+    whole = output.format in ("json", "jsonl")
+    blank = Record(ip=IPv4Address(0), port=0, time=datetime.now(UTC))
+    shape = Record.to_json if whole else _flat
+    with output.table(_TABLE if output.format == "table" else list(shape(blank))) as table:
+
+        def emit(record: Record) -> None:
+            if output.format == "table":  # held back until the end, to size its columns
+                table.write(shape(record))
+                return
+            with tqdm.external_write_mode() if sys.stdout.isatty() else nullcontext():
+                table.write(shape(record))
+                table.flush()
+
+        return run(emit)
+
+
+def _cards(output: Output, run: Run) -> InputError | None:
+    by_address: dict[object, list[Record]] = {}
+    with output.open() as stream:
+        try:
+            return run(lambda record: by_address.setdefault(record.ip, []).append(record))
+        finally:
+            click.echo("\n".join(map(render_card, by_address.values())), stream, nl=False)
+
+
+def _flat(record: Record) -> Mapping[str, Any]:
+    """A row with a plain value in each cell. Another protocol is its status."""
+    row = record.to_json()
+    certificate, protocols = row.pop("certificate") or {}, row.pop("protocols")
+    row |= {name: result and result["status"] for name, result in protocols.items()}
+    row |= {f"certificate_{key}": certificate.get(key) for key in _CERTIFICATE}
+    del row["ddr"]
+    return dict.fromkeys(_TABLE) | row
+
+
+def _summarize(tally: Counter[Status | Failure | None]) -> None:
+    if not tally:
+        return
+    verified = sum(tally[status] for status in Status if status is not Status.FAILED)
+    answered = tally[Status.ANSWERED] + tally[Status.RESOLVES]
+    total = f"{tally.total():,} endpoint{'s' * (tally.total() != 1)}"
+    if tally[None]:
+        log.info("%s; DoQ was not probed", total)
+    else:
+        log.info(f"{total}: {verified:,} verified, {answered:,} answered, {tally[Status.RESOLVES]:,} resolve")
+    if excluded := tally[Failure.EXCLUDED]:
+        log.warning(
+            f"{excluded:,} excluded by an opt-out, a list or the reserved ranges (see --allow-reserved)"
+        )
+    if local := tally[Failure.LOCAL_ERROR]:
+        log.warning(f"{local:,} could not be tried from this machine; `detail` says why")

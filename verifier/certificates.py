@@ -1,0 +1,137 @@
+"""Describes a server's certificate chain, and judges whether it is trusted."""
+
+import functools
+import hashlib
+import re
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+import certifi
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import dsa, ec, ed448, ed25519, rsa
+from OpenSSL import crypto
+
+from blocklists.addresses import Address
+from blocklists.errors import InputError
+from verifier import x509
+from verifier.record import Certificate
+from verifier.text import is_hostname
+
+T = TypeVar("T")
+Chain = tuple[bytes, ...]
+
+_MAX_NAMES = 1000
+_MAX_CHAIN = 10
+_PEM = re.compile(rb"-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----")
+_CURVES = {"secp256r1": "p256", "secp384r1": "p384", "secp521r1": "p521"}
+
+
+class Authorities:
+    """The roots that count as trusted: those in `ca_file`, or else Mozilla's."""
+
+    def __init__(self, ca_file: str | None) -> None:
+        self._store = crypto.X509Store()
+        if ca_file is not None:
+            # The file may hold an intermediate, or the server's own certificate.
+            self._store.set_flags(crypto.X509StoreFlags.PARTIAL_CHAIN)
+            for root in _read_pem(ca_file):
+                self._store.add_cert(root)
+        self._loaded = ca_file is not None
+        self._describe = functools.lru_cache(maxsize=128)(self._describe_chain)
+
+    def describe(self, chain: Chain, address: Address, name: str | None) -> Certificate | None:
+        if not chain:
+            return None
+        certificate = self._describe(chain, int(time.time()) // 60)  # trust ends when a certificate does
+        return replace(
+            certificate,
+            valid_for_address=str(address) in certificate.addresses,
+            valid_for_name=any(_matches(known, name) for known in certificate.names) if name else None,
+        )
+
+    def _describe_chain(self, chain: Chain, minute: int) -> Certificate:
+        leaf = chain[0]
+        not_before, not_after = _part(x509.validity, leaf) or (None, None)
+        return Certificate(
+            sha256=hashlib.sha256(leaf).hexdigest(),
+            names=(_part(x509.dns_names, leaf) or ())[:_MAX_NAMES],
+            addresses=(_part(x509.addresses, leaf) or ())[:_MAX_NAMES],
+            subject=_part(x509.subject, leaf),
+            issuer=_part(x509.issuer, leaf),
+            not_before=not_before,
+            not_after=not_after,
+            key_type=_part(_key_type, leaf),
+            chain_length=len(chain),
+            chain_bytes=sum(map(len, chain)),
+            trusted=self._trusts(chain),
+        )
+
+    def _trusts(self, chain: Chain) -> bool:
+        if not self._loaded:  # this takes as long as twenty handshakes, so it waits for the first one
+            self._store.load_locations(certifi.where())
+            self._loaded = True
+        leaf, *others = (_part(_load, der) for der in chain[:_MAX_CHAIN])
+        if leaf is None:
+            return False
+        try:
+            crypto.X509StoreContext(self._store, leaf, [c for c in others if c]).verify_certificate()
+        except (crypto.X509StoreContextError, crypto.Error, ValueError):
+            return False
+        return True
+
+
+@functools.lru_cache(maxsize=128)
+def names_to_try(leaf: bytes) -> tuple[str, ...]:
+    """The names in a certificate that its server may want to hear, the likeliest first."""
+    names = (_part(x509.dns_names, leaf) or _part(x509.common_names, leaf) or ())[:_MAX_NAMES]
+    ranked = sorted(names, key=lambda name: (name[:1] == "*", not name.startswith(("dns", "do", "resolver"))))
+    concrete = ("dns" + name[1:] if name.startswith("*.") else name for name in ranked)
+    return tuple(dict.fromkeys(name for name in concrete if is_hostname(name)))[:3]
+
+
+def _part(read: Callable[[bytes], T], der: bytes) -> T | None:
+    try:
+        return read(der)
+    except (ValueError, UnsupportedAlgorithm, crypto.Error):
+        return None
+
+
+def _load(der: bytes) -> crypto.X509:
+    return crypto.load_certificate(crypto.FILETYPE_ASN1, der)
+
+
+def _read_pem(path: str) -> list[crypto.X509]:
+    try:
+        with Path(path).open("rb") as file:
+            blocks = _PEM.findall(file.read(16 << 20))
+        roots = [crypto.load_certificate(crypto.FILETYPE_PEM, block) for block in blocks]
+    except OSError as error:
+        raise InputError(f"--ca-file {path}: {error.strerror}") from None
+    except crypto.Error:
+        raise InputError(f"--ca-file {path} holds a damaged certificate") from None
+    if not roots:
+        raise InputError(f"--ca-file {path} holds no PEM certificate")
+    return roots
+
+
+def _key_type(der: bytes) -> str | None:
+    match key := x509.public_key(der):
+        case rsa.RSAPublicKey():
+            return f"rsa-{key.key_size}"
+        case ec.EllipticCurvePublicKey():
+            return f"ec-{_CURVES.get(key.curve.name, key.curve.name)}"
+        case dsa.DSAPublicKey():
+            return f"dsa-{key.key_size}"
+        case ed25519.Ed25519PublicKey():
+            return "ed25519"
+        case ed448.Ed448PublicKey():
+            return "ed448"
+    return None
+
+
+def _matches(pattern: str, name: str) -> bool:
+    pattern, name = pattern.lower().removesuffix("."), name.lower()
+    return pattern == name or ("." in name and pattern == "*." + name.partition(".")[2])

@@ -1,0 +1,111 @@
+"""aioquic's connection, set up for meeting strangers. All that we use of its internals is here."""
+
+import logging
+from typing import Any
+
+from aioquic import tls
+from aioquic.quic.connection import QuicConnectionAdapter, QuicConnectionState
+from aioquic.quic.events import ConnectionTerminated
+from aioquic.quic.packet import QuicHeader
+
+from verifier.drafts import DraftConnection
+from verifier.x509 import public_key
+
+# No post-quantum share: the ClientHello must fit one datagram.
+_GROUPS = (tls.Group.X25519, tls.Group.SECP256R1, tls.Group.SECP384R1, tls.Group.SECP521R1, tls.Group.X448)
+_MORE_SIGNATURES = (tls.SignatureAlgorithm.ECDSA_SECP521R1_SHA512, tls.SignatureAlgorithm.RSA_PSS_RSAE_SHA512)
+# aioquic logs each server's faults, in that server's own words.
+_SILENT = logging.Logger("silent", logging.CRITICAL + 1)
+
+
+class _Leaf:
+    """Stands in for a certificate, of which the handshake needs only the key."""
+
+    def __init__(self, der: bytes) -> None:
+        self._der = der
+
+    def public_key(self) -> Any:
+        return public_key(self._der)
+
+
+class Engine(DraftConnection):
+    key_group: int | None = None  # the one group that gets a key share; set before connecting
+    chain: tuple[bytes, ...] = ()
+    offered_versions: list[int] | None = None  # from a Version Negotiation packet
+
+    @property
+    def ending(self) -> ConnectionTerminated | None:
+        """Known at once, where aioquic's event comes only after the draining period."""
+        return self._close_event
+
+    @property
+    def closed_by_peer(self) -> bool:
+        return self._state is QuicConnectionState.DRAINING
+
+    @property
+    def has_peer(self) -> bool:
+        """Whether the server has sent a valid packet of this connection."""
+        return self._remote_initial_source_connection_id is not None or self.retried
+
+    @property
+    def can_send_early(self) -> bool:
+        return self._cryptos[tls.Epoch.ZERO_RTT].send.is_valid()
+
+    @property
+    def confirmed(self) -> bool:
+        return self._handshake_confirmed
+
+    @property
+    def rtt(self) -> float | None:
+        return self._loss._rtt_smoothed or None
+
+    @property
+    def retried(self) -> bool:
+        return self._retry_count > 0
+
+    @property
+    def idle_timeout(self) -> float:
+        return self._remote_max_idle_timeout or 0.0
+
+    @property
+    def compatible_versions(self) -> list[int]:
+        """What the server lists in its transport parameters (RFC 9368)."""
+        information = self._remote_version_information
+        return information.available_versions if information else []
+
+    @property
+    def agreed_group(self) -> int | None:
+        return next(iter(self.tls._key_exchanges), None)
+
+    @property
+    def asks_client_certificate(self) -> bool:
+        return self.tls._certificate_request is not None
+
+    def resend_early_data(self, now: float) -> None:
+        """aioquic would leave rejected 0-RTT packets to its loss timer."""
+        self._loss.on_first_flight_rejected(now=now)
+
+    def _initialize(self, peer_cid: bytes) -> None:
+        self._logger = QuicConnectionAdapter(_SILENT, {"id": ""})
+        self._local_active_connection_id_limit = 2
+        # A query is a packet or two. Pacing would only add to the times that we measure.
+        self._loss._pacer.next_send_time = lambda now: None  # type: ignore[method-assign,assignment,return-value]
+        super()._initialize(peer_cid)
+        first = self.key_group or _GROUPS[0]
+        # aioquic makes shares for the first two groups, and the one for GREASE costs nothing.
+        self.tls._supported_groups = [first, tls.Group.GREASE, *(g for g in _GROUPS if g != first)]
+        self.tls._signature_algorithms += _MORE_SIGNATURES
+        self.tls._set_peer_certificate = self._keep_chain  # type: ignore[method-assign]
+
+    def _keep_chain(self, certificate: tls.Certificate) -> None:
+        # aioquic would refuse a whole chain over one oddly encoded field.
+        self.chain = tuple(der for der, _ in certificate.certificates)
+        self.tls._peer_certificate = _Leaf(self.chain[0])  # type: ignore[assignment]
+
+    def _replenish_connection_ids(self) -> None:
+        """We never migrate, so the server needs no spare IDs of ours."""
+
+    def _receive_version_negotiation_packet(self, header: QuicHeader, now: float) -> None:
+        # It counts only as the first reply (RFC 9000 section 6.2).
+        if not self.has_peer and header.supported_versions:
+            self.offered_versions = header.supported_versions

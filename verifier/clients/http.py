@@ -1,0 +1,80 @@
+"""What a DoH request and its response look like, in any version of HTTP (RFC 8484)."""
+
+import base64
+import functools
+from collections.abc import Iterable
+from importlib import metadata
+from urllib.parse import quote
+
+import dns.message
+
+from verifier.clients.base import Session
+from verifier.failures import AttemptFailed
+from verifier.messages import MAX_MESSAGE, Query, read_response
+from verifier.record import Endpoint, Failure
+
+Headers = list[tuple[bytes, bytes]]
+_MEDIA_TYPE = b"application/dns-message"
+
+
+@functools.lru_cache(maxsize=8)
+def _user_agent(contact: str | None) -> bytes:
+    try:
+        product = f"doqscan/{metadata.version('doqscan')}"
+    except metadata.PackageNotFoundError:
+        product = "doqscan"
+    if contact:
+        product += f" (+{quote(contact, safe='%/:?#[]@!$&*+,;=~')})"
+    return product.encode()
+
+
+def make_request(
+    query: Query, endpoint: Endpoint, session: Session, contact: str | None
+) -> tuple[Headers, bytes]:
+    """The headers, which start with HTTP/2's four pseudo-headers, and the body."""
+    authority = f"{session.server_name}:{endpoint.port}" if session.server_name else str(endpoint)
+    path, body = session.path.encode(), query.wire
+    if session.method == "GET":
+        path += (b"&dns=" if b"?" in path else b"?dns=") + base64.urlsafe_b64encode(body).rstrip(b"=")
+        body = b""
+    headers = [
+        (b":method", session.method.encode()),
+        (b":scheme", b"https"),
+        (b":authority", authority.removesuffix(":443").encode()),
+        (b":path", path),
+        (b"accept", _MEDIA_TYPE),
+        (b"user-agent", _user_agent(contact)),
+    ]
+    if body:
+        headers += [(b"content-type", _MEDIA_TYPE), (b"content-length", b"%d" % len(body))]
+    return headers, body
+
+
+class Response:
+    """Collects one response, and raises as soon as it cannot be DoH."""
+
+    def __init__(self) -> None:
+        self.ended = False
+        self._started = False
+        self._is_dns = False
+        self._body = bytearray()
+
+    def add_headers(self, headers: Iterable[tuple[bytes, bytes]]) -> None:
+        fields = dict(headers)
+        status = int(fields.get(b":status", 0))
+        if self._started or 100 <= status < 200:  # trailers, or an interim response
+            return
+        if not 200 <= status < 300:  # a redirect included: none is followed
+            raise AttemptFailed(Failure.HTTP_ERROR, f"HTTP status {status}")
+        self._started = True
+        self._is_dns = fields.get(b"content-type", b"").lower().startswith(_MEDIA_TYPE)
+
+    def add_body(self, data: bytes) -> None:
+        self._body += data
+        if len(self._body) > MAX_MESSAGE:
+            if self._is_dns:
+                raise AttemptFailed(Failure.TOO_LARGE, "the body is longer than any DNS message")
+            raise AttemptFailed(Failure.BAD_RESPONSE, "the body is no DNS message")
+
+    def message(self, query: Query) -> dns.message.Message:
+        return read_response(query, bytes(self._body))

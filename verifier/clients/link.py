@@ -1,0 +1,260 @@
+"""One connected socket, behind the gate and with a deadline. No other module of the verifier sends."""
+
+import asyncio
+import errno
+import math
+import os
+import socket
+import struct
+from contextlib import suppress
+from time import monotonic
+from typing import NamedTuple
+
+from blocklists.addresses import unmapped
+from blocklists.gate import Gate
+from verifier.failures import AttemptFailed, Paused, from_os_error
+from verifier.record import Endpoint, Failure
+
+MAX_BYTES = 256 * 1024  # read in one attempt, or for each further query
+_GATE_INTERVAL = 0.4  # how long a waiting connection goes without asking the gate
+_STALL = 0.05  # waking this much too late means that our process stood still
+_UDP_HEADER = 8
+
+_TCP_FASTOPEN_CONNECT = 30
+# Of struct tcp_info: options, rtt, bytes_received, segs_out, segs_in, bytes_sent
+_TCP_INFO = struct.Struct("=5xB62xI56xQII56xQ")
+_TIMESTAMPS, _SACK, _WINDOW_SCALE, _SYN_DATA = 1, 2, 4, 32
+
+
+class Moment(NamedTuple):
+    """A `time.monotonic()`, and the IP payload bytes that had been sent and received by then."""
+
+    time: float
+    sent: int
+    received: int
+
+
+class Link:
+    """The socket is connected, so nothing in a reply can lead a packet to another address."""
+
+    def __init__(self, endpoint: Endpoint, gate: Gate, timeout: float, patience: float | None) -> None:
+        self.started: float | None = None  # when the first packet left
+        self.sent_at = 0.0
+        self.arrived_at = 0.0
+        self.heard = False
+        self._ip = unmapped(endpoint.ip)
+        self._port = endpoint.port
+        self._gate = gate
+        self._timeout = timeout
+        self._patience = timeout if patience is None else min(patience, timeout)
+        self._since = math.inf
+        self._allowance = MAX_BYTES
+        self._cleared: object = None
+        self._socket: socket.socket | None = None
+
+    @property
+    def socket(self) -> socket.socket:
+        if self._socket is None:
+            raise AttemptFailed(Failure.CLOSED, "the connection is not open")
+        return self._socket
+
+    @property
+    def elapsed(self) -> float:
+        """The time that counts towards the deadline."""
+        return max(0.0, monotonic() - self._since)
+
+    def renew(self) -> None:
+        """Starts the deadline and the byte cap afresh."""
+        self._since, self._allowance = monotonic(), MAX_BYTES
+
+    def check_gate(self) -> None:
+        excluded = self._gate.current()
+        if excluded is None:
+            raise Paused(f"sending is paused: {self._gate.trouble}")
+        if excluded is not self._cleared:
+            if self._ip in excluded:
+                raise AttemptFailed(Failure.EXCLUDED, "the address is excluded")
+            self._cleared = excluded
+
+    async def wait(self, until: float = math.inf, *, writable: bool = False) -> bool:
+        """Waits for the socket. False if `until` came first; the deadline raises."""
+        while True:
+            self.check_gate()
+            now = monotonic()
+            deadline = self._since + (self._timeout if self.heard else self._patience)
+            if now >= deadline:
+                raise AttemptFailed(Failure.TIMEOUT, "no answer in time" if self.heard else "no reply")
+            wake = max(now, min(until, deadline, now + _GATE_INTERVAL))
+            ready = await self._poll(wake - now, writable)
+            if (late := monotonic() - wake) > _STALL:
+                self._since += late
+            if ready or wake >= until:
+                return ready
+
+    def moment(self, time: float) -> Moment:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
+
+    async def _poll(self, seconds: float, writable: bool) -> bool:
+        loop = asyncio.get_running_loop()
+        ready: asyncio.Future[bool] = loop.create_future()
+        descriptor = self.socket.fileno()
+        (loop.add_writer if writable else loop.add_reader)(descriptor, _settle, ready, True)
+        timer = loop.call_later(seconds, _settle, ready, False)
+        try:
+            return await ready
+        finally:
+            timer.cancel()
+            (loop.remove_writer if writable else loop.remove_reader)(descriptor)
+
+    def _create(self, kind: int) -> None:
+        self.check_gate()
+        if self._ip.is_unspecified or self._ip.is_multicast:  # the kernel would pick other hosts for these
+            raise AttemptFailed(Failure.UNREACHABLE, "the address is not that of one host")
+        family = socket.AF_INET if self._ip.version == 4 else socket.AF_INET6
+        try:
+            self._socket = socket.socket(family, kind | socket.SOCK_NONBLOCK)
+        except OSError as error:
+            raise from_os_error(error, local=True) from None
+
+    def _connect(self) -> int:
+        code = self.socket.connect_ex((str(self._ip), self._port))
+        if code not in (0, errno.EINPROGRESS):
+            # Having no route at all, as when our own uplink is down, must not read as a host that is gone.
+            local = code not in (errno.ECONNREFUSED, errno.EHOSTUNREACH)
+            raise from_os_error(OSError(code, os.strerror(code)), local=local)
+        return code
+
+    def _about_to_send(self) -> None:
+        self.check_gate()
+        self.sent_at = monotonic()
+        if self.started is None:
+            self.started = self._since = self.sent_at
+
+    def _arrived(self, size: int) -> None:
+        self.arrived_at = monotonic()
+        self.heard = True
+        self._allowance -= size
+        if self._allowance < 0:
+            raise AttemptFailed(Failure.TOO_LARGE, f"more than {MAX_BYTES} bytes")
+
+
+def _settle(future: asyncio.Future[bool], value: bool) -> None:
+    if not future.done():
+        future.set_result(value)
+
+
+class UdpLink(Link):
+    sent = 0
+    received = 0
+
+    def open(self) -> None:
+        self._create(socket.SOCK_DGRAM)
+        self._connect()
+
+    def send(self, datagram: bytes) -> None:
+        self._about_to_send()
+        self.socket.send(datagram)
+        self.sent += len(datagram) + _UDP_HEADER
+
+    def receive(self) -> bytes | None:
+        """The next datagram, if one is waiting."""
+        try:
+            datagram = self.socket.recv(65535)
+        except BlockingIOError:
+            return None
+        self.received += len(datagram) + _UDP_HEADER
+        self._arrived(max(len(datagram), 256))  # a flood of tiny ones must reach the cap soon too
+        return datagram
+
+    def moment(self, time: float) -> Moment:
+        return Moment(time, self.sent, self.received)
+
+
+class TcpLink(Link):
+    data_in_syn = False  # the kernel had a Fast Open cookie, and kept the SYN for our first write
+
+    async def open(self, fast_open: bool = False) -> None:
+        self._create(socket.SOCK_STREAM)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if fast_open:
+            self.socket.setsockopt(socket.IPPROTO_TCP, _TCP_FASTOPEN_CONNECT, 1)
+        self._about_to_send()
+        if self._connect() == 0:
+            self.data_in_syn = fast_open
+        else:
+            await self.wait(writable=True)
+            if code := self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                self.heard = code in (errno.ECONNRESET, errno.EPIPE)  # accepted, then dropped
+                raise OSError(code, os.strerror(code))
+        self._arrived(0)
+
+    async def send(self, data: bytes) -> None:
+        while data:
+            self._about_to_send()
+            try:
+                data = data[self.socket.send(data, socket.MSG_NOSIGNAL) :]
+            except BlockingIOError:
+                await self.wait(writable=True)
+
+    def send_farewell(self, data: bytes) -> None:
+        with suppress(AttemptFailed, Paused, OSError):
+            self._about_to_send()
+            self.socket.send(data, socket.MSG_NOSIGNAL)
+
+    async def receive(self, until: float = math.inf) -> bytes | None:
+        """Some bytes, none at the end of the stream, or None if `until` came first."""
+        while await self.wait(until):
+            with suppress(BlockingIOError):
+                data = self.socket.recv(65536)
+                self._arrived(len(data))
+                return data
+        return None
+
+    def check_gate(self) -> None:
+        try:
+            super().check_gate()
+        except (AttemptFailed, Paused):
+            if self._socket is not None:
+                # Left open, or closed in order, the kernel would go on retransmitting. This costs one RST.
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                self.close()
+            raise
+
+    @property
+    def rtt(self) -> float | None:
+        return self._info()[1] / 1e6 or None
+
+    @property
+    def fast_opened(self) -> bool:
+        return bool(self._info()[0] & _SYN_DATA)
+
+    def moment(self, time: float) -> Moment:
+        # The kernel counts data and segments. Headers follow from the options that were agreed.
+        options, _, received, segments_out, segments_in, sent = self._info()
+        header = 32 if options & _TIMESTAMPS else 20
+        our_syn = 40
+        their_syn = max(header, 20 + 4 * bool(options & _SACK)) + 4 + 4 * bool(options & _WINDOW_SCALE)
+        return Moment(
+            time,
+            sent + (our_syn + (segments_out - 1) * header if segments_out else 0),
+            received + (their_syn + (segments_in - 1) * header if segments_in else 0),
+        )
+
+    def _info(self) -> tuple[int, ...]:
+        info = self.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        return _TCP_INFO.unpack(info.ljust(_TCP_INFO.size, b"\0"))
+
+
+def fast_open_available() -> bool:
+    """Whether this kernel lets clients use TCP Fast Open."""
+    try:
+        with socket.socket() as probe:
+            probe.setsockopt(socket.IPPROTO_TCP, _TCP_FASTOPEN_CONNECT, 1)
+    except OSError:
+        return False
+    return True

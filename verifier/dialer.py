@@ -1,0 +1,203 @@
+"""Makes single attempts within our own limits, and repeats those that our side spoiled."""
+
+import asyncio
+import errno
+import os
+import resource
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
+from dataclasses import dataclass, replace
+from time import monotonic
+
+from blocklists.gate import Gate
+from verifier.clients import CLIENTS, Client, Exchange, Link, Options, Session
+from verifier.failures import AttemptFailed, Paused
+from verifier.messages import status_of
+from verifier.record import Endpoint, Failure, Status
+from verifier.settings import VerifySettings
+
+_SPARE_DESCRIPTORS = 64  # for the inventory, the gate's files, and imports
+_LOCAL_RETRIES = (0.05, 0.2, 0.75, 2.0)  # the pauses before them
+_SILENCE = 0.5  # after this long, a port that has not replied no longer keeps its host's turn
+_CATCH_UP = 0.01
+
+
+@dataclass
+class Budget:
+    """Seconds that may still be spent waiting for a host. Waiting for our own limits is free."""
+
+    left: float
+
+
+@dataclass(frozen=True)
+class Call:
+    """What one connection is to do."""
+
+    protocol: str
+    endpoint: Endpoint
+    session: Session
+    options: Options
+    question: tuple[str, str] | None = None  # name and type; None stops after the handshake
+    wants_ticket: bool = False
+
+
+@dataclass(frozen=True)
+class Attempt:
+    call: Call
+    client: Client[Link]  # closed
+    exchange: Exchange | None = None
+    error: AttemptFailed | None = None
+
+    @property
+    def failure(self) -> Failure | None:
+        return self.error.failure if self.error else None
+
+    @property
+    def undecided(self) -> bool:
+        """For a server that has answered before: this failure is no refusal of what we offered."""
+        return self.failure in (Failure.TIMEOUT, Failure.LOCAL_ERROR, Failure.UNREACHABLE, Failure.REFUSED)
+
+    @property
+    def status(self) -> Status:
+        if self.exchange:
+            return status_of(self.exchange.response)
+        return Status.HANDSHAKE if self.client.established else Status.FAILED
+
+
+class Excluded(Exception):
+    """Ends all work on an address."""
+
+    def __init__(self, error: AttemptFailed) -> None:
+        self.error = error
+
+
+class Dialer:
+    def __init__(self, settings: VerifySettings, gate: Gate) -> None:
+        self.settings = settings
+        self._gate = gate
+        self._sockets = asyncio.Semaphore(_free_descriptors())
+        self._open = 0
+        self._starts = asyncio.Lock()
+        self._due = 0.0
+
+    def call(self, protocol: str, endpoint: Endpoint) -> Call:
+        """The first thing to try."""
+        settings = self.settings
+        return Call(
+            protocol,
+            endpoint,
+            Session(server_name=settings.sni, path=settings.doh_path),
+            Options(timeout=settings.timeout, keepalive=True),
+            question=(settings.query, "A"),
+        )
+
+    async def attempt(self, call: Call, budget: Budget, turn: asyncio.Lock | None = None) -> Attempt:
+        """Raises only Excluded. Attempts that share a `turn` reach their host one at a time."""
+        pauses = list(_LOCAL_RETRIES)
+        while True:
+            attempt = await self._once(call, budget, turn)
+            if attempt is None:
+                continue
+            if attempt.error and attempt.failure is Failure.EXCLUDED:
+                raise Excluded(attempt.error)
+            if attempt.failure is not Failure.LOCAL_ERROR or not pauses:
+                return attempt
+            await asyncio.sleep(min(pauses.pop(0), self.settings.timeout))
+
+    async def persist(self, call: Call, budget: Budget, turn: asyncio.Lock | None = None) -> Attempt:
+        """An attempt, and one more if that timed out."""
+        attempt = await self.attempt(call, budget, turn)
+        if attempt.failure is Failure.TIMEOUT and budget.left > 0:
+            return await self.attempt(call, budget, turn)
+        return attempt
+
+    async def _once(self, call: Call, budget: Budget, turn: asyncio.Lock | None) -> Attempt | None:
+        """None if the attempt does not count."""
+        options = replace(call.options, timeout=min(call.options.timeout, budget.left))
+        client = CLIENTS[call.protocol](call.endpoint, self._gate, call.session, options)
+        if budget.left <= 0:
+            return Attempt(call, client, error=AttemptFailed(Failure.TIMEOUT, "no time was left to try"))
+        async with _taking(turn, client) if turn else nullcontext():
+            await self._sockets.acquire()
+            out_of_descriptors = False
+            try:
+                await self._gate_open()
+                if self._gate.allows(call.endpoint.ip):
+                    await self._pace()
+                attempt = await self._run(call, client, budget)
+                code = attempt.error.errno if attempt and attempt.error else None
+                # Something else took descriptors that we counted on. From now on we use one fewer.
+                out_of_descriptors = code in (errno.EMFILE, errno.ENFILE) and self._open > 0
+                return None if out_of_descriptors else attempt
+            finally:
+                if not out_of_descriptors:
+                    self._sockets.release()
+
+    async def _run(self, call: Call, client: Client[Link], budget: Budget) -> Attempt | None:
+        exchange = failed = None
+        self._open += 1
+        try:
+            await client.connect()
+            if call.question:
+                exchange = await client.query(*call.question)
+            if call.wants_ticket:
+                await client.wait_for_ticket()
+        except AttemptFailed as error:
+            failed = error.with_traceback(None)
+        except Paused:
+            await (
+                self._gate_open()
+            )  # so that the close can be sent: an abandoned handshake blocks some servers
+            return None
+        finally:
+            self._open -= 1
+            client.close()
+        budget.left -= min(client.link.elapsed, client.options.timeout)
+        return Attempt(call, client, exchange, failed)
+
+    async def _gate_open(self) -> None:
+        while self._gate.current() is None:
+            await asyncio.sleep(0.1)
+
+    async def _pace(self) -> None:
+        # Even without a limit, one start for each turn of the event loop: when the processor is the
+        # bottleneck, connections then queue here, before their clocks run.
+        rate = self.settings.connect_rate
+        async with self._starts:
+            self._due = max(self._due, monotonic() - _CATCH_UP)
+            await asyncio.sleep(max(0.0, self._due - monotonic()))
+            self._due += 1 / rate if rate else 0
+
+
+@asynccontextmanager
+async def _taking(turn: asyncio.Lock, client: Client[Link]) -> AsyncIterator[None]:
+    loop = asyncio.get_running_loop()
+    held = True
+    timer: asyncio.TimerHandle
+
+    def give_up_if_silent() -> None:
+        nonlocal held, timer
+        if client.started is None or client.link.elapsed < _SILENCE:
+            timer = loop.call_later(_SILENCE / 2, give_up_if_silent)
+        elif not client.link.heard:
+            held = False
+            turn.release()
+
+    await turn.acquire()
+    timer = loop.call_later(_SILENCE, give_up_if_silent)
+    try:
+        yield
+    finally:
+        timer.cancel()
+        if held:
+            turn.release()
+
+
+def _free_descriptors() -> int:
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    try:
+        used = len(os.listdir("/proc/self/fd"))
+    except OSError:
+        used = 0
+    free = limit - used
+    return max(1, free - min(_SPARE_DESCRIPTORS, free // 2))

@@ -1,0 +1,73 @@
+"""Builds DNS queries, and decides whether some bytes answer one."""
+
+import functools
+from typing import NamedTuple
+
+import dns.edns
+import dns.flags
+import dns.message
+import dns.rcode
+
+from verifier.failures import AttemptFailed
+from verifier.record import Failure, Status
+
+MAX_MESSAGE = 65535
+_HEADER = 12
+_PADDING_BLOCK = 128  # RFC 8467
+
+
+class Query(NamedTuple):
+    message: dns.message.Message
+    wire: bytes
+
+
+@functools.lru_cache(maxsize=64)
+def _template(name: str, rdtype: str, padded: bool, keepalive: bool) -> Query:
+    options = [dns.edns.GenericOption(dns.edns.OptionType.KEEPALIVE, b"")] if keepalive else []
+    message = dns.message.make_query(
+        name, rdtype, use_edns=0, payload=1232, options=[*options], pad=_PADDING_BLOCK * padded, id=0
+    )
+    return Query(message, message.to_wire())
+
+
+def make_query(name: str, rdtype: str, *, ident: int, padded: bool, keepalive: bool) -> Query:
+    template = _template(name, rdtype, padded, keepalive)
+    return Query(template.message, ident.to_bytes(2) + template.wire[2:])
+
+
+def prefixed(wire: bytes) -> bytes:
+    return len(wire).to_bytes(2) + wire
+
+
+def read_response(query: Query, wire: bytes) -> dns.message.Message:
+    if len(wire) < _HEADER or wire[:2] != query.wire[:2]:
+        raise AttemptFailed(Failure.BAD_RESPONSE, "the reply is no DNS message with our ID")
+    # A truncated message may end in the middle of a record.
+    truncated = bool(int.from_bytes(wire[2:4]) & dns.flags.TC)
+    try:
+        response = dns.message.from_wire(wire, continue_on_error=truncated)
+    except Exception as error:
+        raise AttemptFailed(Failure.BAD_RESPONSE, f"a malformed DNS message: {error}") from None
+    if not response.flags & dns.flags.QR or response.opcode() != query.message.opcode():
+        raise AttemptFailed(Failure.BAD_RESPONSE, "the reply is no response to a query")
+    if response.question != query.message.question and not _is_bare_error(response):
+        raise AttemptFailed(Failure.BAD_RESPONSE, "the response is to another question")
+    return response
+
+
+def _is_bare_error(response: dns.message.Message) -> bool:
+    # Unbound, among others, refuses with the header alone.
+    errors = (dns.rcode.FORMERR, dns.rcode.SERVFAIL, dns.rcode.NOTIMP, dns.rcode.REFUSED)
+    return not response.question and response.rcode() in errors
+
+
+def status_of(response: dns.message.Message) -> Status:
+    resolved = response.rcode() == dns.rcode.NOERROR and response.flags & dns.flags.RA and response.answer
+    return Status.RESOLVES if resolved else Status.ANSWERED
+
+
+def offers_keepalive(response: dns.message.Message) -> bool:
+    # A server's option holds a timeout (RFC 7828). An empty one is ours, copied without being understood.
+    return any(
+        option.otype == dns.edns.OptionType.KEEPALIVE and option.to_wire() for option in response.options
+    )

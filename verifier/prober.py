@@ -1,0 +1,134 @@
+"""Turns one endpoint into its record, sharing what belongs to its address with the other ports there."""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from typing import Any, Self
+
+from blocklists.addresses import Address
+from blocklists.gate import Gate
+from verifier import survey
+from verifier.certificates import Authorities
+from verifier.clients.doq import DoqClient
+from verifier.dialer import Attempt, Budget, Dialer, Excluded
+from verifier.ledger import Ledger
+from verifier.offers import Explorer, first_sight
+from verifier.record import OTHER_PROTOCOLS, Endpoint, ProtocolResult, Record, Status
+from verifier.search import names_in, needs_name, search, verdict, with_names
+from verifier.settings import VerifySettings
+from verifier.survey import Survey, Surveyor
+from verifier.tasks import stop, together
+
+# Deadlines, in timeouts. An endpoint is promised ten, and our own work needs some of that.
+_FIRST_CONTACT, _ENDPOINT = 3, 9.5
+
+
+@dataclass
+class _Host:
+    """An address, for as long as one of its endpoints is being verified."""
+
+    users: int = 0
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    survey: asyncio.Task[Survey] | None = None
+    first_contacts: set[asyncio.Future[None]] = field(default_factory=set)  # those still under way
+    names: dict[str, None] = field(default_factory=dict)
+
+    async def doq_names(self) -> Sequence[str]:
+        if self.first_contacts:
+            await asyncio.wait(self.first_contacts)
+        return list(self.names)
+
+
+class Prober:
+    """Verifies endpoints in this process. Any number of `check` calls may run at once."""
+
+    def __init__(self, settings: VerifySettings, gate: Gate, authorities: Authorities) -> None:
+        self._settings = settings
+        self._authorities = authorities
+        self._dialer = Dialer(settings, gate)
+        self._surveyor = Surveyor(self._dialer, authorities)
+        self._surveys = Ledger[Survey]()
+        self._hosts: dict[Address, _Host] = {}
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._surveys.close()
+
+    async def check(self, endpoint: Endpoint) -> Record:
+        record = Record(ip=endpoint.ip, port=endpoint.port, time=datetime.now(UTC))
+        host = self._hosts.setdefault(endpoint.ip, _Host())
+        host.users += 1
+        try:
+            doq, others = await together([self._doq(endpoint, host), self._others(endpoint.ip, host)])
+            return replace(record, **doq, **others)
+        except Excluded as excluded:
+            return self._excluded(record, excluded)
+        finally:
+            host.users -= 1
+            if not host.users:
+                del self._hosts[endpoint.ip]
+                await stop([host.survey] if host.survey else [])
+
+    async def _others(self, ip: Address, host: _Host) -> dict[str, Any]:
+        if self._settings.protocols == ("doq",):
+            return {}
+        found = await self._survey(ip, host)
+        return {"protocols": dict(found.protocols), "ddr": found.ddr}
+
+    async def _survey(self, ip: Address, host: _Host) -> Survey:
+        if host.survey is None:
+            host.survey = asyncio.create_task(self._survey_once(ip, host))
+        return await asyncio.shield(host.survey)
+
+    async def _survey_once(self, ip: Address, host: _Host) -> Survey:
+        found = self._surveys.get(ip.packed)
+        if found is None:
+            found = await self._surveyor.survey(ip, host.doq_names)
+            if all(result.conclusive for result in found.protocols.values() if result):
+                self._surveys.add(ip.packed, found)
+        return found
+
+    async def _doq(self, endpoint: Endpoint, host: _Host) -> dict[str, Any]:
+        if "doq" not in self._settings.protocols:
+            return {}
+        timeout = self._settings.timeout
+        budget = Budget(_FIRST_CONTACT * timeout)
+        attempt = await self._first_contact(endpoint, host, budget)
+        budget.left += (_ENDPOINT - _FIRST_CONTACT) * timeout
+        if needs_name(attempt):
+            names = [*await host.doq_names(), *(await self._survey(endpoint.ip, host)).names]
+            budget.left = min(budget.left, (_ENDPOINT - survey.LONGEST) * timeout)
+            if calls := with_names(attempt.call, list(dict.fromkeys(names))):
+                named = await search(self._dialer, calls, budget, host.turn)
+                attempt = named if named.status is not Status.FAILED else attempt
+        assert isinstance(attempt.client, DoqClient)
+        fields = verdict(attempt, self._authorities) | first_sight(attempt)
+        if attempt.client.established and not self._settings.basic:
+            fields |= await Explorer(self._dialer, attempt, budget, host.turn).explore()
+        return fields | {"framing": attempt.client.framing}
+
+    async def _first_contact(self, endpoint: Endpoint, host: _Host, budget: Budget) -> Attempt:
+        call = replace(self._dialer.call("doq", endpoint), wants_ticket=not self._settings.basic)
+        over: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        host.first_contacts.add(over)
+        try:
+            attempt = await search(self._dialer, [call], budget, host.turn)
+            host.names |= dict.fromkeys(names_in(attempt))
+            return attempt
+        finally:
+            host.first_contacts.remove(over)
+            over.set_result(None)
+
+    def _excluded(self, record: Record, excluded: Excluded) -> Record:
+        """Nothing that was learned about an excluded address is kept."""
+        error, settings = excluded.error, self._settings
+        why: dict[str, Any] = {"failure": error.failure, "stage": error.stage, "detail": error.detail}
+        why["status"] = Status.FAILED
+        protocols = {
+            name: ProtocolResult(**why, port=settings.port_of(name)) if name in settings.protocols else None
+            for name in OTHER_PROTOCOLS
+        }
+        return replace(record, **why, protocols=protocols)

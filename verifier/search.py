@@ -1,0 +1,107 @@
+"""Finds how a server wants to be asked: with a name, without ALPN, by GET, in the other framing."""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dns.rcode
+
+from verifier.certificates import Authorities, names_to_try
+from verifier.clients import Session
+from verifier.dialer import Attempt, Budget, Call, Dialer
+from verifier.record import Failure, Framing, Stage, Status
+
+_MAX_ATTEMPTS = 10
+_REJECTIONS = (Failure.TLS_ERROR, Failure.CLOSED, Failure.HTTP_ERROR)
+
+
+async def search(
+    dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: asyncio.Lock | None = None
+) -> Attempt:
+    """Tries the calls and their variations until one is answered. Returns the attempt that got furthest."""
+    queue, seen = list(calls), set(calls)
+    best: Attempt | None = None
+    retry_left = True
+    for _ in range(_MAX_ATTEMPTS):
+        attempt = await dialer.attempt(queue.pop(0), budget, turn)
+        best = _better(best, attempt)
+        if _satisfies(attempt) or attempt.failure is Failure.LOCAL_ERROR:
+            break
+        for session in _variations(attempt, may_name=dialer.settings.sni is None):
+            if (call := replace(attempt.call, session=session)) not in seen:
+                seen.add(call)
+                queue.append(call)
+        if attempt.failure is Failure.TIMEOUT and retry_left:
+            retry_left = False
+            queue.append(attempt.call)
+        if not queue or budget.left <= 0:
+            break
+    assert best is not None
+    return best
+
+
+def needs_name(attempt: Attempt) -> bool:
+    """Whether a name from elsewhere might help: the server turned us away before showing its own."""
+    rejected = attempt.failure in _REJECTIONS and attempt.status is Status.FAILED
+    client = attempt.client
+    return rejected and client.encrypted and not client.chain and not attempt.call.session.server_name
+
+
+def with_names(call: Call, names: Sequence[str]) -> list[Call]:
+    return [replace(call, session=replace(call.session, server_name=name)) for name in names[:3]]
+
+
+def names_in(attempt: Attempt) -> tuple[str, ...]:
+    return names_to_try(attempt.client.chain[0]) if attempt.client.chain else ()
+
+
+def verdict(attempt: Attempt, authorities: Authorities) -> dict[str, Any]:
+    """The fields of a `Verdict`."""
+    client, name = attempt.client, attempt.call.session.server_name if attempt.client.encrypted else None
+    return {
+        "status": attempt.status,
+        "failure": attempt.failure,
+        "stage": attempt.error and attempt.error.stage,
+        "detail": attempt.error and attempt.error.detail,
+        "rcode": attempt.exchange and dns.rcode.to_text(attempt.exchange.response.rcode()),
+        "server_name": name,
+        "alpn": client.alpn if client.established else None,
+        "certificate": authorities.describe(client.chain, client.endpoint.ip, name),
+    }
+
+
+def _better(best: Attempt | None, attempt: Attempt) -> Attempt:
+    if best is None or attempt.status.rank > best.status.rank:
+        return attempt
+    if attempt.status.rank < best.status.rank:
+        return best
+    retry_said_more = best.failure is Failure.TIMEOUT and attempt.call == best.call
+    unfinished = attempt.failure is Failure.LOCAL_ERROR and best.status is Status.FAILED
+    return attempt if retry_said_more or unfinished or _satisfies(attempt) else best
+
+
+def _satisfies(attempt: Attempt) -> bool:
+    if attempt.exchange is None:
+        return False
+    # That is also what a DoQ server says to a query in the wrong framing.
+    return attempt.call.protocol != "doq" or attempt.exchange.response.rcode() != dns.rcode.FORMERR
+
+
+def _variations(attempt: Attempt, may_name: bool) -> Iterator[Session]:
+    protocol, failure, client = attempt.call.protocol, attempt.failure, attempt.client
+    session = attempt.call.session
+    stage = attempt.error.stage if attempt.error else Stage.QUERY
+    over_http = protocol in ("doh", "doh3")
+    if protocol == "doq" and stage is Stage.QUERY and session.framing is None:
+        other = Framing.UNPREFIXED if client.session.framing is Framing.PREFIXED else Framing.PREFIXED
+        yield replace(session, framing=other)
+    if protocol in ("dot", "doh") and stage is Stage.HANDSHAKE and failure is not Failure.TIMEOUT:
+        yield replace(session, alpns=())
+    rejected = failure in _REJECTIONS or (over_http and failure is Failure.BAD_RESPONSE)
+    if over_http and rejected and stage is Stage.QUERY:
+        yield replace(session, method="GET")
+    if may_name and rejected:
+        yield from (replace(session, server_name=name) for name in names_in(attempt))
+    if client.http_version == "2" and failure in (Failure.CLOSED, Failure.BAD_RESPONSE, Failure.TIMEOUT):
+        yield replace(session, alpns=("http/1.1",))

@@ -1,0 +1,177 @@
+"""Spreads endpoints over child processes, all ports of an address to the same one.
+
+A child is a fresh interpreter that runs `serve`, so the user's script is never imported again. It stops
+when its standard input ends, which is also what it sees if the parent is killed.
+"""
+
+import asyncio
+import os
+import pickle
+import socket
+import subprocess
+import sys
+import zlib
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Self
+
+from blocklists.errors import DoqscanError
+from blocklists.gate import Gate
+from verifier.certificates import Authorities
+from verifier.prober import Prober
+from verifier.record import Endpoint, Record
+from verifier.settings import VerifySettings
+from verifier.tasks import stop
+
+_START = "import sys; sys.path[:] = sys.argv[1:]; from verifier.workers import serve; serve()"
+
+
+def _send(writer: asyncio.StreamWriter, message: object) -> None:
+    # No drain: the parent's concurrency bounds what is under way in either direction.
+    data = pickle.dumps(message)
+    if not writer.is_closing():
+        writer.write(len(data).to_bytes(4) + data)
+
+
+async def _receive(reader: asyncio.StreamReader) -> Any:
+    """None at the end."""
+    try:
+        return pickle.loads(await reader.readexactly(int.from_bytes(await reader.readexactly(4))))
+    except (asyncio.IncompleteReadError, ConnectionError):
+        return None
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self._channel, theirs = socket.socketpair()
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-c", _START, *map(str, sys.path)],
+                stdin=theirs.fileno(),
+                stdout=subprocess.DEVNULL,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                start_new_session=True,  # Ctrl-C is for the parent to handle
+            )
+        self._waiting: dict[Endpoint, asyncio.Future[Record]] = {}
+        self._listener: asyncio.Task[None] | None = None
+        self._trouble: DoqscanError | None = None
+
+    async def start(self, settings: VerifySettings, gate: Gate) -> None:
+        reader, self._writer = await asyncio.open_unix_connection(sock=self._channel)
+        self._listener = asyncio.create_task(self._listen(reader))
+        try:
+            _send(self._writer, (settings, gate))
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise DoqscanError(f"the gate cannot be passed to worker processes: {error}") from None
+
+    async def check(self, endpoint: Endpoint) -> Record:
+        if self._trouble:
+            raise self._trouble
+        future = self._waiting[endpoint] = asyncio.get_running_loop().create_future()
+        _send(self._writer, endpoint)
+        try:
+            record: Record = await future
+            return record
+        finally:
+            del self._waiting[endpoint]
+
+    def hang_up(self) -> None:
+        if self._listener:
+            self._listener.cancel()
+            self._writer.transport.abort()
+        else:
+            self._channel.close()
+
+    async def end(self) -> None:
+        try:
+            await stop([self._listener] if self._listener else [])
+            for _ in range(250):  # it is closing its connections
+                if self._process.poll() is not None:
+                    break
+                await asyncio.sleep(0.02)
+        finally:
+            self._process.kill()
+            self._process.wait()
+
+    async def _listen(self, reader: asyncio.StreamReader) -> None:
+        while isinstance(message := await _receive(reader), Record):
+            future = self._waiting.get(Endpoint(message.ip, message.port))
+            if future and not future.done():
+                future.set_result(message)
+        self._trouble = DoqscanError(message or f"verifier process {self._process.pid} ended unexpectedly")
+        for future in self._waiting.values():
+            if not future.done():
+                future.set_exception(self._trouble)
+
+
+class Workers:
+    """Has the interface of a Prober."""
+
+    def __init__(self, settings: VerifySettings, gate: Gate) -> None:
+        self._count = settings.workers
+        self._settings = replace(settings, workers=1, connect_rate=settings.connect_rate / settings.workers)
+        self._gate = gate
+        self._workers: list[_Worker] = []
+
+    async def __aenter__(self) -> Self:
+        try:
+            for _ in range(self._count):
+                self._workers.append(_Worker())
+                await self._workers[-1].start(self._settings, self._gate)
+        except BaseException as error:
+            await self.__aexit__()
+            if isinstance(error, OSError):
+                raise DoqscanError(f"cannot start {self._count} workers: {error.strerror}") from None
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for worker in self._workers:
+            worker.hang_up()
+        await asyncio.gather(*(worker.end() for worker in self._workers))
+
+    async def check(self, endpoint: Endpoint) -> Record:
+        return await self._workers[zlib.crc32(endpoint.ip.packed) % self._count].check(endpoint)
+
+
+def serve() -> None:
+    with suppress(KeyboardInterrupt):
+        asyncio.run(_serve())
+
+
+async def _serve() -> None:
+    reader, writer = await asyncio.open_unix_connection(sock=socket.socket(fileno=os.dup(0)))
+    try:
+        try:
+            start = await _receive(reader)
+        except (AttributeError, ImportError) as error:
+            raise DoqscanError(
+                f"a worker cannot rebuild the gate; define its sources in a module: {error}"
+            ) from None
+        if start is not None:
+            settings, gate = start
+            with gate:
+                async with Prober(settings, gate, Authorities(settings.ca_file)) as prober:
+                    await _answer(prober, reader, writer)
+    except DoqscanError as error:
+        _send(writer, str(error))
+    writer.close()
+    with suppress(OSError):
+        await writer.wait_closed()
+
+
+async def _answer(prober: Prober, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    running: set[asyncio.Task[None]] = set()
+
+    async def check(endpoint: Endpoint) -> None:
+        try:
+            _send(writer, await prober.check(endpoint))
+        except Exception as error:
+            _send(writer, str(error) if isinstance(error, DoqscanError) else f"{endpoint}: {error!r}")
+
+    try:
+        while (endpoint := await _receive(reader)) is not None:
+            running.add(task := asyncio.create_task(check(endpoint)))
+            task.add_done_callback(running.discard)
+    finally:
+        await stop(running)
