@@ -153,7 +153,7 @@ def _route(cells: list[str]) -> tuple[Interval, Place]:
     if cells[0].isdecimal():
         raise InputError("the addresses are numbers; use the iptoasn table that has them dotted")
     if cells[1].isdecimal():
-        return parse_interval(f"{cells[0]}/{cells[1]}"), _place(cells[2])
+        return parse_interval(f"{cells[0]}/{cells[1]}"), _origin(cells[2])
     first, last = parse_interval(cells[0]), parse_interval(cells[1])
     if first.version != last.version or first.first > last.last:
         # iptoasn's combined table pads its gaps with unrouted ranges, some of which end in mapped IPv4.
@@ -164,9 +164,14 @@ def _route(cells: list[str]) -> tuple[Interval, Place]:
 
 
 @lru_cache(maxsize=1 << 17)
-def _place(origins: str, country: str | None = None, name: str | None = None) -> Place:
-    # Of several origins or an AS set, the first stands for all.
-    numbers = [parse_asn(origin) for origin in re.split("[_,]", origins)]
-    if None in numbers:
-        raise InputError(f"{quoted(origins)} is not an AS number; expected {_FORMATS}")
-    return Place.of(country, None, numbers[0], name) if numbers[0] else Place()
+def _origin(origins: str) -> Place:
+    """Of several origins or an AS set, the first stands for all."""
+    first, *_ = (_place(origin) for origin in re.split("[_,]", origins))
+    return first
+
+
+@lru_cache(maxsize=1 << 17)
+def _place(asn: str, country: str | None = None, name: str | None = None) -> Place:
+    if (number := parse_asn(asn)) is None:
+        raise InputError(f"{quoted(asn)} is not an AS number; expected {_FORMATS}")
+    return Place.of(country, None, number, name) if number else Place()

@@ -10,7 +10,7 @@ from typing import Any
 from blocklists.addresses import Address, quoted
 from blocklists.errors import InputError
 from blocklists.text import FileName
-from doqscan.inventory.places import Place
+from doqscan.inventory.places import Place, parse_asn
 from doqscan.results import Row, read_rows
 from verifier.record import OTHER_PROTOCOLS, Stage, Status
 
@@ -85,7 +85,7 @@ def _add_responder(findings: Findings, row: Row, port: int | None) -> None:
 
 
 def _add_record(findings: Findings, row: Row, port: int | None) -> None:
-    fields = row.fields
+    fields = {key.replace(" ", "_"): value for key, value in row.fields.items()}
     if "probe" in fields and "status" not in fields:
         raise InputError("this is the output of a scan, whose responders are not verified; drop --verified")
     status = (_text(fields, "status") or "").lower() if "status" in fields else Status.HANDSHAKE.value
@@ -96,6 +96,8 @@ def _add_record(findings: Findings, row: Row, port: int | None) -> None:
     earlier = findings.records.get((row.ip, port))
     if earlier is None or _merit(record) > _merit(earlier):
         findings.records[row.ip, port] = record
+    if (asn := _text(fields, "asn")) and parse_asn(asn) is None:
+        raise InputError(f"{quoted(asn)} is not an AS number such as 64500")
     if fields:
         place = Place.of(*(fields.get(key) for key in Place._fields))
         findings.places[row.ip] = findings.places.get(row.ip, Place()).completed_by(place)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -153,3 +154,29 @@ def test_reading_creates_no_inventory_and_gives_a_hint(doqscan, home, arguments,
     assert done.stdout == output
     assert "doqscan run" in done.stderr
     assert not home.exists()
+
+
+# A user namespace in which every id exists, and which may hold no other: what root has in a container.
+CONTAINER = """
+import ctypes, sys
+assert ctypes.CDLL(None).unshare(0x10000000) == 0
+print("waiting", flush=True)
+sys.stdin.readline()
+open("/proc/sys/user/max_user_namespaces", "w").write("0")
+"""
+
+
+@pytest.mark.interop  # needs real root
+def test_root_without_user_namespaces_runs_it_as_nobody_below_a_private_folder(home, doqscan):
+    home.mkdir(mode=0o700)
+    with user(CONTAINER) as contained:
+        assert contained.stdout.readline() == "waiting\n"
+        for name in ("uid_map", "gid_map"):
+            Path(f"/proc/{contained.pid}/{name}").write_text("0 0 65536")
+        print(file=contained.stdin, flush=True)
+        assert contained.stdout.readline() == "ready\n"
+        status = Path(f"/proc/{files(home).process_id()}/status").read_text()
+        assert contained.communicate("\n")[0]
+    assert "Uid:\t65534\t65534" in status and "CapEff:\t0000000000000002" in status
+    assert home.stat().st_mode & 0o077 == 0
+    assert doqscan("sql", "SELECT 1 AS n").stdout == "n\n1\n"

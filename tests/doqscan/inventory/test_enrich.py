@@ -110,7 +110,7 @@ def test_the_longest_prefix_wins(prefixes):
         ("127.9.0.1\n", "t", "t:1: .*too few"),
         (PFX2AS + "127.9.0.0\t33\t1\n", "t", "t:5: "),
         (IPTOASN + "127.9.0.9\t127.9.0.1\t1\tSE\tx\n", "t", "t:5: .*not a range"),
-        (IPTOASN + "127.9.1.1\t127.9.1.9\tx\tSE\tx\n", "t", "t:5: x is not an AS"),
+        (IPTOASN + "127.9.1.1\t127.9.1.9\t64,500\tSE\tx\n", "t", "t:5: 64,500 is not an AS"),
         (b"\0" * 99, "t.mmdb", "cut short"),
         (b"\xab\xcd\xefMaxMind.com\xff\xff", "t.mmdb", "damaged"),
         (gzip.compress(PFX2AS.encode())[:-9], "t", "cut short"),

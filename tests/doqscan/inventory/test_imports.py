@@ -135,6 +135,7 @@ async def test_failed_records_are_neither_resolvers_nor_responders(inventory, lo
         ("ip,port,probe\n127.9.0.1,853,zero\n", {}, "in:2: .*not verified"),
         ("ip,port,status\n127.9.0.1,853,fine\n", {}, "in:2: the status fine"),
         ("ip,port,dot\n127.9.0.1,853,maybe\n", {}, "in:2: dot is maybe"),
+        ("ip,port,asn\n127.9.0.1,853,64.500\n", {}, "in:2: 64.500 is not an AS"),
         (json.dumps(record(1, time="soon")), {}, "in:1: soon"),
         (json.dumps(record(1, certificate={"not_after": "never"})), {}, "never"),
     ],
