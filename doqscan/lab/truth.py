@@ -9,6 +9,7 @@ from doqscan.lab.hosts import DOX, IDLE_SECONDS, Certificate, Fault, Host, Servi
 from scanner.quic import DOQ_ALPNS, V1, version_name
 from verifier.drafts import VERSIONS
 from verifier.record import OTHER_PROTOCOLS, Failure, Framing, Stage, Status
+from verifier.text import clean
 
 Json = dict[str, Any]
 
@@ -85,9 +86,6 @@ def _other_setback(host: Host, protocol: str) -> Outcome | None:
         return Outcome(Status.FAILED, Failure.REFUSED, Stage.CONNECT)
     if protocol in ("doh", "doh3") and host.web in _NOT_DOH:
         return Outcome(Status.HANDSHAKE, _NOT_DOH[host.web], Stage.QUERY)
-    if protocol in ("do53_tcp", "dot") and host.fault is Fault.ENDLESS:
-        # The first two bytes end the message, however much follows.
-        return Outcome(Status.HANDSHAKE, Failure.BAD_RESPONSE, Stage.QUERY)
     if protocol == "do53_udp" and host.fault in _FAULTS:
         wrong = _FAULTS[host.fault] is Failure.BAD_RESPONSE
         return Outcome(Status.FAILED, Failure.BAD_RESPONSE, Stage.QUERY) if wrong else _SILENCE
@@ -121,7 +119,7 @@ def _certificate(description: Certificate, ip: str) -> Json:
     certificate = issue(description)
     return {
         "sha256": certificate.fingerprint(hashes.SHA256()).hex(),
-        "names": list(description.all_names),
+        "names": [clean(name) for name in description.all_names],
         "not_after": f"{certificate.not_valid_after_utc:%Y-%m-%dT%H:%M:%SZ}",
         "trusted": description.trusted and not description.expired,
         "valid_for_address": ip in description.addresses,
