@@ -1,0 +1,56 @@
+"""The inventory at one instant, so that a running scan cannot make two sections disagree."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+from asyncpg import Record
+
+from doqscan.inventory.database import Connection, Inventory
+from doqscan.report.blocks import Cell, Flagged
+
+
+@dataclass
+class Snapshot:
+    _inventory: Inventory
+    _connection: Connection
+    weeks: list[Record] = field(default_factory=list)  # of `report_weeks`, oldest first
+
+    async def fetch(self, query: str, **parameters: Any) -> list[Record]:
+        """All the rows of a named query."""
+        return [row async for row in getattr(self._inventory.queries, query)(self._connection, **parameters)]
+
+    @property
+    def verified_weeks(self) -> list[Record]:
+        """The weeks that looked for resolvers. An import of responders alone does not."""
+        return [week for week in self.weeks if week["doq"] is not None]
+
+    @property
+    def latest(self) -> Record | None:
+        return next(reversed(self.verified_weeks), None)
+
+    @property
+    def incomplete(self) -> set[date]:
+        return {week["week"] for week in self.weeks if not week["complete"]}
+
+
+def week_cell(week: Record) -> Cell:
+    monday: date = week["week"]
+    return monday if week["complete"] else Flagged(monday, "incomplete")
+
+
+def week_phrase(week: Record) -> str:
+    return f"the {'' if week['complete'] else 'incomplete '}week of {week['week']}"
+
+
+@asynccontextmanager
+async def take_snapshot(inventory: Inventory) -> AsyncIterator[Snapshot]:
+    async with (
+        inventory.pool.acquire() as connection,
+        connection.transaction(isolation="repeatable_read", readonly=True),
+    ):
+        snapshot = Snapshot(inventory, connection)
+        snapshot.weeks = await snapshot.fetch("report_weeks")
+        yield snapshot
