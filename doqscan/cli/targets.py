@@ -3,6 +3,7 @@
 import logging
 
 import click
+from click.core import ParameterSource
 
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.config import FlagOnly
@@ -17,6 +18,15 @@ log = logging.getLogger(__name__)
 
 _STUDY = Criteria()
 _POSITIVE = click.IntRange(1)
+
+
+def _picking_flags() -> list[str]:
+    """The flags on the command line that shape a pick."""
+    ctx = click.get_current_context()
+    typed = (
+        p for p in ctx.command.params if ctx.get_parameter_source(str(p.name)) is ParameterSource.COMMANDLINE
+    )
+    return [p.opts[0] for p in typed if p.expose_value and p.name not in ("saved", "format", "output")]
 
 
 @command(
@@ -53,8 +63,8 @@ def cli(criteria: Criteria, save: str | None, replace: bool, saved: str | None, 
     By default these are the latest week's resolvers that support all five protocols and resolve, one
     endpoint for each address. Opted-out addresses are left out, of saved sets too.
     """
-    if saved is not None and save is not None:
-        raise click.UsageError("give --save or --saved, not both")
+    if saved is not None and (flags := _picking_flags()):
+        raise click.UsageError(f"--saved prints a set as it was picked, so {flags[0]} does not apply")
 
     async def targets() -> list[Resolver]:
         async with open_for_reading(location()) as inventory:

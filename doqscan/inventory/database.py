@@ -148,15 +148,20 @@ async def _connect(url: str, server: EmbeddedServer | None) -> asyncpg.Connectio
         raise InventoryError(
             f"cannot reach the inventory at {without_password(url)}: {explain(error, url)}"
         ) from None
-    await connection.set_type_codec("json", schema="pg_catalog", encoder=json.dumps, decoder=json.loads)
+    await connection.set_type_codec("json", schema="pg_catalog", encoder=_to_json, decoder=json.loads)
     await connection.set_type_codec(
         "jsonb",
         schema="pg_catalog",
         format="binary",  # as COPY needs: a version byte, then the text
-        encoder=lambda value: b"\x01" + json.dumps(value).encode(),
+        encoder=lambda value: b"\x01" + _to_json(value).encode(),
         decoder=lambda data: json.loads(data[1:]),
     )
     return connection
+
+
+def _to_json(value: Any) -> str:
+    # A database in SQL_ASCII, as Debian makes one without a locale, takes UTF-8 but not its escapes.
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _split(url: str) -> SplitResult:

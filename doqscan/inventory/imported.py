@@ -124,11 +124,20 @@ def _from_columns(fields: Mapping[str, Any]) -> dict[str, Any]:
     record: dict[str, Any] = {key: _text(fields, key) for key in ("failure", "stage", "quic_version", "alpn")}
     record |= {key: _truth(fields, key) for key in ("resumption", "zero_rtt")}
     record["protocols"] = {name: _protocol(fields, name) for name in OTHER_PROTOCOLS}
-    certificate = {"sha256": _text(fields, "certificate"), "trusted": _truth(fields, "trusted")}
-    record["certificate"] = certificate if any(value is not None for value in certificate.values()) else None
+    record["certificate"] = _certificate(fields)
     # The row says that there were designations, and not which.
     record["ddr"] = {True: [{}], False: [], None: None}[_truth(fields, "ddr")]
     return record
+
+
+def _certificate(fields: Mapping[str, Any]) -> dict[str, Any] | None:
+    if "certificate_sha256" in fields:  # as `verify` names them
+        parts: dict[str, Any] = {key: _text(fields, f"certificate_{key}") for key in ("sha256", "names")}
+        parts["names"] = parts["names"] and parts["names"].split()
+        parts["trusted"] = _truth(fields, "certificate_trusted")
+    else:
+        parts = {"sha256": _text(fields, "certificate"), "trusted": _truth(fields, "trusted")}
+    return parts if any(value is not None for value in parts.values()) else None
 
 
 def _protocol(fields: Mapping[str, Any], name: str) -> dict[str, Any] | None:

@@ -44,6 +44,8 @@ async def migrate(connection: Connection, up_to: int | None = None) -> list[str]
         return []
     if (major := connection.get_server_version().major) < OLDEST_POSTGRES:
         raise InventoryError(f"the inventory needs PostgreSQL {OLDEST_POSTGRES} or newer, not {major}")
+    if (encoding := connection.get_settings().server_encoding) not in ("UTF8", "SQL_ASCII"):
+        raise InventoryError(f"certificates hold text that {encoding} cannot; create the database in UTF8")
     async with connection.transaction():
         await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
         pending = await _pending(connection, up_to)

@@ -26,9 +26,8 @@ async def open_for_reading(location: Location) -> AsyncIterator[Inventory]:
     """Where there is no inventory this creates none, and answers from an empty one that it throws away."""
     with ExitStack() as stack:
         if not location.exists():
-            location = Location(
-                None, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="doqscan-")))
-            )
+            scratch = tempfile.TemporaryDirectory(prefix="doqscan-", ignore_cleanup_errors=True)
+            location = Location(None, Path(stack.enter_context(scratch)))
         async with open_inventory(location) as inventory:
             if await inventory.queries.is_inventory_empty(inventory.pool):
                 log.warning(

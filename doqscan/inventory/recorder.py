@@ -128,12 +128,12 @@ class Recorder:
             self._disconnect()
             self._keep_on_disk()
             self._spool.close()
-        if not self._waiting:
-            await save_counts(self._inventory)
-        elif state == "finished":
+        if self._waiting and state == "finished":
             raise InventoryError(self._whereabouts())
-        else:
+        if self._waiting:
             log.warning("%s", self._whereabouts())
+        elif state == "finished":
+            await save_counts(self._inventory)
 
     async def _drain(self, patience: float) -> None:
         stored = None

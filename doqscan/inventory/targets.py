@@ -44,9 +44,9 @@ async def pick_targets(inventory: Inventory, criteria: Criteria) -> Selection:
         log.warning(
             "--max-per-asn cannot limit %d addresses of unknown AS; see `doqscan enrich`", len(unknown)
         )
-    groups = {row[per] for row in selection.resolvers} if per else {None}
+    groups: set[object] = {row[per] for row in selection.resolvers} if per else {None}
     picked = _draw(selection, criteria)
-    _warn_if_short(selection, criteria, Counter(dict.fromkeys(groups, 0)), picked)
+    _warn_if_short(selection, criteria, groups, picked)
     selection.resolvers = [row for row in selection.resolvers if picked.get(row["ip"]) is row]
     return selection
 
@@ -85,10 +85,10 @@ def _draw(selection: Selection, criteria: Criteria) -> dict[object, Resolver]:
 
 
 def _warn_if_short(
-    selection: Selection, criteria: Criteria, sizes: Counter[object], picked: dict[object, Resolver]
+    selection: Selection, criteria: Criteria, groups: set[object], picked: dict[object, Resolver]
 ) -> None:
-    sizes.update(row[criteria.per] if criteria.per else None for row in picked.values())
-    short = sorted((str(group), size) for group, size in sizes.items() if size < (criteria.count or 1))
+    sizes = Counter(row[criteria.per] if criteria.per else None for row in picked.values())
+    short = sorted((str(group), sizes[group]) for group in groups if sizes[group] < (criteria.count or 1))
     if not picked:
         log.warning("no candidates: %s", selection.account())
     elif short and criteria.per:

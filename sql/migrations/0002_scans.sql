@@ -119,3 +119,33 @@ CREATE VIEW opted_out AS
 SELECT coalesce(range_agg(iprange(first_ip, last_ip, '[]')), '{}') AS addresses FROM active_optouts;
 COMMENT ON VIEW opted_out IS
     'One row with every address that is opted out now. Test with: ip <@ (SELECT addresses FROM opted_out)';
+
+CREATE VIEW scan_overview AS
+SELECT id, week, kind, vantage, started, partial, state, shards, shards_finished, probes,
+       ports, addresses, endpoints, coalesce(counters, '{}') AS counters, updated
+FROM scans, LATERAL (
+    SELECT CASE WHEN bool_and(state = 'finished') THEN 'finished'
+                WHEN bool_or(state = 'running') THEN 'running'
+                WHEN bool_or(state = 'failed') THEN 'failed'
+                WHEN bool_or(state = 'interrupted') THEN 'interrupted'
+                ELSE 'pending'
+           END AS state,
+           count(*) FILTER (WHERE state = 'finished') AS shards_finished, max(updated) AS updated
+    FROM shards WHERE scan_id = scans.id
+) AS progress, LATERAL (
+    SELECT array_agg(port ORDER BY port) FILTER (WHERE port IS NOT NULL) AS ports,
+           max(addresses) AS addresses, sum(addresses) AS endpoints
+    FROM (
+        SELECT port, min(addresses) AS addresses FROM coverage JOIN address_sets ON address_sets.id = set_id
+        WHERE scan_id = scans.id GROUP BY port
+    ) AS each_port
+) AS covered, LATERAL (
+    SELECT jsonb_object_agg(key, total) AS counters FROM (
+        SELECT key, sum(value::numeric) AS total FROM shards, jsonb_each(shards.counters)
+        WHERE scan_id = scans.id AND jsonb_typeof(value) = 'number' GROUP BY key
+    ) AS each_counter
+) AS counted
+ORDER BY id;
+COMMENT ON VIEW scan_overview IS
+    'Each scan and import with its state, its counters summed over shards, and what it set out to cover: '
+    'ports (NULL: all), addresses on the widest port, and endpoints on all of them.';

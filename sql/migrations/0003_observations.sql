@@ -97,3 +97,100 @@ CREATE TABLE target_set_members (
     PRIMARY KEY (name, verification_id)
 );
 COMMENT ON TABLE target_set_members IS 'The endpoints of each saved set, as they were when it was picked.';
+
+-- Resolvers
+
+CREATE VIEW sightings AS
+SELECT id, scan_id, week, seen, imported, time, ip, port, status, quic_version, alpn,
+       do53_udp, do53_tcp, dot, doh, doh3, dox, country, continent, asn, as_name,
+       certificate, trusted, resumption, zero_rtt, ddr, record
+FROM verifications LEFT JOIN locations USING (week, ip)
+WHERE verified;
+COMMENT ON VIEW sightings IS 'A row for each time that an endpoint was verified, with its location that week.';
+
+CREATE FUNCTION last_sightings(in_week date) RETURNS SETOF sightings
+LANGUAGE sql STABLE AS $$
+    SELECT DISTINCT ON (ip, port) * FROM sightings AS one
+    WHERE week = in_week AND (port IS NOT NULL OR (
+        SELECT count(port) = 0 FROM verifications WHERE verified AND week = in_week AND ip = one.ip
+    ))
+    ORDER BY ip, port, imported, seen DESC, time DESC, id DESC
+$$;
+COMMENT ON FUNCTION last_sightings IS
+    'Each endpoint of a week once: as last measured, or else as imported. '
+    'A row without a port yields to one with a port.';
+
+CREATE VIEW endpoints AS
+SELECT ip, port, min(seen) AS first_seen, max(seen) AS last_seen, max(week) AS last_week
+FROM verifications WHERE verified GROUP BY ip, port;
+COMMENT ON VIEW endpoints IS 'When each endpoint was first and last verified.';
+
+CREATE VIEW resolvers AS
+SELECT endpoints.ip, endpoints.port, status, quic_version, alpn, do53_udp, do53_tcp, dot, doh, doh3, dox,
+       country, continent, asn, first_seen, last_seen,
+       as_name, certificate, trusted, resumption, zero_rtt, ddr, id AS verification_id
+FROM endpoints, LATERAL (
+    SELECT * FROM sightings
+    WHERE week = last_week AND ip = endpoints.ip AND port IS NOT DISTINCT FROM endpoints.port
+    ORDER BY imported, seen DESC, time DESC, id DESC LIMIT 1
+) AS latest;
+COMMENT ON VIEW resolvers IS 'A row for each endpoint ever verified, as it was last seen. NULL: not probed.';
+
+CREATE FUNCTION resolvers_in(in_week date) RETURNS SETOF resolvers
+LANGUAGE sql STABLE AS $$
+    SELECT ip, port, status, quic_version, alpn, do53_udp, do53_tcp, dot, doh, doh3, dox,
+           country, continent, asn, first_seen, last_seen,
+           as_name, certificate, trusted, resumption, zero_rtt, ddr, id
+    FROM last_sightings(week_of(in_week::timestamp AT TIME ZONE 'UTC')) AS latest, LATERAL (
+        SELECT min(seen) AS first_seen, max(seen) AS last_seen FROM verifications
+        WHERE verified AND ip = latest.ip AND port IS NOT DISTINCT FROM latest.port
+    ) AS history
+$$;
+COMMENT ON FUNCTION resolvers_in IS 'The resolvers of the week that holds a date, as they were in that week.';
+
+-- The latest week
+
+CREATE VIEW latest_week AS
+SELECT max(week) AS week FROM scans WHERE kind <> 'imported_responders';
+COMMENT ON VIEW latest_week IS 'One row with the last week that looked for resolvers, or NULL.';
+
+CREATE VIEW operators AS
+SELECT week, certificate, record #> '{certificate,names}' AS names, record #>> '{certificate,issuer}' AS issuer,
+       verifications.trusted, addresses, asns, countries, ips
+FROM (
+    SELECT certificate, min(id) AS id, count(DISTINCT ip) AS addresses,
+           array_remove(array_agg(DISTINCT asn), NULL) AS asns,
+           array_remove(array_agg(DISTINCT country), NULL) AS countries,
+           coalesce(array_agg(DISTINCT ip) FILTER (WHERE NOT ip <@ (SELECT addresses FROM opted_out)), '{}') AS ips
+    FROM last_sightings((SELECT week FROM latest_week))
+    WHERE certificate IS NOT NULL GROUP BY certificate
+) AS sharing JOIN verifications USING (id, certificate)
+WHERE ips <> '{}'
+ORDER BY addresses DESC, certificate;
+COMMENT ON VIEW operators IS
+    'The latest week''s resolvers, grouped by the certificate that they share. Opted-out addresses are '
+    'counted and not listed, and an operator with no other address is left out.';
+
+CREATE TYPE session_details AS (
+    versions text[], alpns text[], framing text, rcode text, server_name text,
+    resumption boolean, ticket_lifetime bigint, zero_rtt boolean, new_token boolean, retry boolean,
+    idle_timeout float8, amplification_limited boolean, asks_client_certificate boolean
+);
+CREATE TYPE certificate_details AS (
+    names text[], subject text, issuer text, not_before timestamptz, not_after timestamptz, key_type text,
+    chain_length integer, chain_bytes integer, trusted boolean, valid_for_address boolean, valid_for_name boolean
+);
+
+CREATE VIEW resolver_details AS
+SELECT week, ip, port, id AS verification_id, doq.*, certificate, leaf.*,
+       record #>> '{protocols,dot,tls_version}' AS dot_tls_version,
+       record #>> '{protocols,doh,tls_version}' AS doh_tls_version,
+       record #>> '{protocols,doh,http_version}' AS doh_http_version,
+       record #>> '{protocols,doh,path}' AS doh_path,
+       record #>> '{protocols,do53_tcp,fast_open}' = 'true' AS tcp_fast_open,
+       record #>> '{protocols,do53_tcp,keepalive}' = 'true' AS tcp_keepalive,
+       nullif(record -> 'ddr', 'null') AS designations
+FROM last_sightings((SELECT week FROM latest_week)),
+     jsonb_populate_record(NULL::session_details, record) AS doq,
+     jsonb_populate_record(NULL::certificate_details, nullif(record -> 'certificate', 'null')) AS leaf;
+COMMENT ON VIEW resolver_details IS 'The latest week''s endpoints, with the rest of their records as columns.';

@@ -8,6 +8,7 @@ from blocklists.errors import DoqscanError
 from doqscan.inventory.database import InventoryError, open_inventory
 from doqscan.inventory.migrations import known_migrations
 from doqscan.location import Location
+from tests.inventories import record, rows, scan
 from tests.postgres import BundledPostgres, query
 
 
@@ -60,3 +61,13 @@ def test_a_wrong_password_fails_and_the_right_one_is_never_printed(doqscan):
         assert doqscan("db", "url", "--db", server.url).stdout == server.url.replace(":hunter2", "") + "\n"
         error = doqscan("trends", "--db", server.url.replace("hunter2", "hunter3"), status=1).stderr
     assert "authentication failed" in error and "hunter" not in error
+
+
+async def test_a_database_must_be_able_to_hold_any_text(postgres, home):
+    for encoding in ("sql_ascii", "latin1"):
+        query(postgres.url, f"CREATE DATABASE {encoding} ENCODING {encoding} TEMPLATE template0")
+    async with open_inventory(Location(postgres.url.replace("@/postgres", "@/sql_ascii"), home)) as inventory:
+        await scan(inventory, 0, [record(1, certificate={"issuer": "CN=Ü 証明"})])
+        assert await rows(inventory, "SELECT issuer FROM resolver_details") == [("CN=Ü 証明",)]
+    with pytest.raises(InventoryError, match="LATIN1"):
+        await versions(postgres.url.replace("@/postgres", "@/latin1"), home)

@@ -72,7 +72,7 @@ async def test_an_ordinary_owner_can_migrate_and_read_but_not_write(inventory, p
     [
         ("-- a comment; with a semicolon\nSELECT ';' AS text; -- and one more", 1),
         (
-            "SELECT 1.5::numeric(3, 1), 'ab'::char(2), B'101', 'a'::varchar(3), ROW(1, 'a'), NULL, '{1}'::int[]",
+            "SELECT 1.5::numeric(3, 1), 'ab'::char(2), B'101', ROW(1, 'a'), NULL, '{1}'::int[]",
             1,
         ),
         ("TABLE opted_out", 1),

@@ -108,7 +108,8 @@ async def test_an_earlier_attempt_cannot_move_the_state_of_a_later_one(inventory
 
 async def test_a_crash_of_the_database_loses_nothing(fragile, home):
     async with open_inventory(Location(fragile.url, home)) as inventory:
-        async with Recorder(inventory, await new_scan(inventory)) as recorder:
+        scan_id = await new_scan(inventory)
+        async with Recorder(inventory, scan_id) as recorder:
             recorder.add_responders(map(responder, range(100)))
             await until(lambda: inventory.pool.fetchval("SELECT count(*) FROM responders"))
             fragile.stop(signal.SIGQUIT)
@@ -122,7 +123,8 @@ async def test_a_crash_of_the_database_loses_nothing(fragile, home):
 
 async def test_what_a_vanished_database_missed_is_loaded_later_and_only_there(fragile, database_url, home):
     async with open_inventory(Location(fragile.url, home)) as inventory:
-        async with Recorder(inventory, await new_scan(inventory), patience=0.2) as recorder:
+        scan_id = await new_scan(inventory)
+        async with Recorder(inventory, scan_id, patience=0.2) as recorder:
             fragile.stop()
             recorder.add_responders([responder(1), responder("2001:db8::1")])
             recorder.add_records([record(1, certificate={"names": ["\0"]})])

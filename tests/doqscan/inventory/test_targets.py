@@ -76,6 +76,7 @@ async def test_a_saved_set_outlives_later_scans_but_not_an_optout(filled, doqsca
     await opt_out(filled, picked[0])
     assert doqscan("targets", "--saved", "spring", "--format", "list").stdout.split() == picked[1:]
     assert [row["record"]["ip"] for row in await load_target_set(filled, "spring")] == picked[1:]
+    assert "--count does not apply" in doqscan("targets", "--saved", "spring", "--count", 1, status=2).stderr
     with pytest.raises(InputError, match="there are: spring"):
         await load_target_set(filled, "sprung")
 
