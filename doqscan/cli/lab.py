@@ -1,11 +1,12 @@
 """`doqscan lab`: runs a command beside a simulated population of hosts."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
 import click
 
-from doqscan.cli.base import command
+from doqscan.cli.base import command, location
 from doqscan.lab.hosts import NETWORK
 from doqscan.lab.link import NETWORKS, Link
 from doqscan.lab.population import DEFAULT_HOSTS, MAX_HOSTS, population
@@ -71,4 +72,6 @@ def cli(
     if loss is not None:
         link = replace(link, loss=loss)
     everyone = [*population(hosts, seed, week), *(MISBEHAVING.values() if misbehaving else ())]
+    if url := location().url:  # so that `doqscan --db URL lab -- doqscan run` stores where it was told to
+        os.environ["DOQSCAN_DB"] = url
     launch(words, everyone, link, seed, truth)

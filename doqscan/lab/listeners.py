@@ -61,10 +61,10 @@ async def _tcp(
 
 
 def _bind(host: Host, port: int, kind: int, protocol: int) -> socket.socket:
+    bound = socket.socket(socket.AF_INET6 if ":" in host.ip else socket.AF_INET, kind, protocol)
+    if kind == socket.SOCK_STREAM:
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     try:
-        bound = socket.socket(socket.AF_INET6 if ":" in host.ip else socket.AF_INET, kind, protocol)
-        if kind == socket.SOCK_STREAM:
-            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         bound.bind((host.ip, port))
     except OSError as error:
         raise DoqscanError(f"the lab cannot listen on {host.ip} port {port}: {error.strerror}") from None

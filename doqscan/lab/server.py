@@ -1,6 +1,7 @@
 """The process that serves the hosts. `doqscan.lab.process` starts it and says how it is driven."""
 
 import asyncio
+import errno
 import gc
 import logging
 import os
@@ -16,7 +17,10 @@ from doqscan.lab.relay import behind
 
 
 def main() -> None:
-    order: Order = pickle.load(sys.stdin.buffer)
+    try:
+        order: Order = pickle.load(sys.stdin.buffer)
+    except (EOFError, pickle.UnpicklingError):  # the owner was interrupted
+        return
     if order.detach and os.fork():
         os._exit(0)
     # aioquic warns of every handshake that it turns down, which is the daily work of some hosts.
@@ -28,6 +32,9 @@ def main() -> None:
             asyncio.new_event_loop().run_until_complete(_serve(order))
     except DoqscanError as error:
         _report(str(error))
+    except OSError as error:
+        advice = "; lower --hosts or raise `ulimit -n`" if error.errno == errno.EMFILE else ""
+        _report(f"the lab's hosts failed to start: {error.strerror}{advice}")
     # Closing thousands of sockets one by one would only keep their ports busy for longer.
     os._exit(0)
 

@@ -127,6 +127,18 @@ def test_kill_9_leaves_no_process_behind(sealed, options):
     assert marked_processes(mark) == []
 
 
+def test_the_labs_inventory_is_the_commands(doqscan):
+    url = "postgresql:///lab?host=/nowhere"
+    assert doqscan("--db", url, "lab", "--hosts", 0, "--", "printenv", "DOQSCAN_DB").stdout == f"{url}\n"
+
+
+def test_too_few_descriptors_give_advice_and_run_nothing():
+    script = "ulimit -n 64; exec doqscan lab -- echo ran"
+    done = subprocess.run(["sh", "-c", script], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "lower --hosts" in done.stderr and "Traceback" not in done.stderr
+
+
 def test_the_truth_has_a_line_for_each_endpoint_of_that_week(doqscan, tmp_path, sealed):
     doqscan(
         "lab",
