@@ -4,7 +4,7 @@ import io
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from datetime import date
+from datetime import date, timedelta
 from itertools import cycle
 from typing import Any
 
@@ -23,8 +23,12 @@ MARKERS = "osD^vPX"
 GREY = "#9aa3ad"
 MAX_LABEL = 16
 MAX_DATES = 4
+MAX_MONTHS = 6
+BAR_ROWS = 5  # fewer bars do not grow thicker
 MAX_MARKED_WEEKS = 26
 
+# Each is smaller than the last, so that equal values do not hide each other.
+_SIZES = (6, 4.4, 3.8, 3.6, 3.2, 2.8)
 _SHADE = "#f6ead9"
 _STYLE: dict[str, Any] = {
     "font.size": 9,
@@ -65,10 +69,12 @@ def weekly_lines(
 
     def draw(axes: Axes) -> None:
         handles = []
-        for values, colour, marker in zip(series.values(), cycle(COLOURS), cycle(MARKERS)):
+        for values, colour, marker, size in zip(
+            series.values(), cycle(COLOURS), cycle(MARKERS), cycle(_SIZES)
+        ):
             joined = {week: value for week, value in values.items() if week not in incomplete}
             apart = {week: value for week, value in values.items() if week in incomplete}
-            style: dict[str, Any] = {"color": colour, "marker": marker, "clip_on": False}
+            style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": size, "clip_on": False}
             handles += axes.plot(*_points(joined), markevery=_marked(list(joined.values())), **style)
             axes.plot(*_points(apart), linestyle="none", markerfacecolor="white", **style)
         axes.set_ylim(0, max(axes.get_ylim()[1] * 1.03, 0.01 if shares else 1))
@@ -86,7 +92,7 @@ def share_bars(caption: str, counts: Mapping[str, int], whole: int) -> Figure:
     def draw(axes: Axes) -> None:
         bars = axes.barh(list(counts), [count / whole for count in counts.values()], 0.62, color=COLOURS[0])
         axes.bar_label(bars, [f"{count:,} ({count / whole:.0%})" for count in counts.values()], padding=4)
-        axes.invert_yaxis()
+        axes.set_ylim(max(len(counts), BAR_ROWS) - 0.5, -0.5)
         axes.set_xlim(0, 1)
         axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.set_xlabel(f"Share of {whole:,} resolvers")
@@ -105,9 +111,8 @@ def weekly_axis(
 ) -> None:
     """Labels an x axis of `date.toordinal()` values, shades the incomplete weeks, and adds the legend."""
     first, last = weeks[0].toordinal(), weeks[-1].toordinal()
-    step = 7 * math.ceil(((last - first) // 7 + 1) / MAX_DATES)
-    ticks = range(first, last + 1, step)
-    axes.set_xticks(ticks, [date.fromordinal(tick).isoformat() for tick in ticks])
+    ticks = _ticks(weeks[0], weeks[-1])
+    axes.set_xticks([day.toordinal() for day in ticks], list(ticks.values()))
     axes.set_xlim(first - 3.5, last + 3.5)
     axes.grid(axis="y")
     labels, handles = [_label(name) for name in legend], list(legend.values())
@@ -118,6 +123,19 @@ def weekly_axis(
     fitting = 4 if max(map(len, labels)) <= 10 else 3
     columns = math.ceil(len(labels) / math.ceil(len(labels) / fitting))
     axes.figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+
+
+def _ticks(first: date, last: date) -> dict[date, str]:
+    """Mondays for a few weeks, and the first days of round months for longer."""
+    months = range(12 * first.year + first.month, 12 * last.year + last.month)
+    if len(months) < MAX_DATES:
+        weeks = (last - first).days // 7 + 1
+        mondays = (first + timedelta(weeks=n) for n in range(0, weeks, math.ceil(weeks / MAX_DATES)))
+        return {day: day.isoformat() for day in mondays}
+    least = len(months) / MAX_MONTHS
+    step = next((step for step in (1, 2, 3, 6) if step >= least), 12 * math.ceil(least / 12))
+    days = (date(month // 12, month % 12 + 1, 1) for month in months if month % step == 0)
+    return {day: f"{day:%Y-%m}" for day in days}
 
 
 def _points(values: Mapping[date, float | None]) -> tuple[list[int], list[float]]:

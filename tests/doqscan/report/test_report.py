@@ -129,6 +129,20 @@ def test_a_line_does_not_dip_through_an_incomplete_week(monkeypatch):
     ]
 
 
+@pytest.mark.parametrize(
+    ("weeks", "labels"),
+    [
+        (2, ["2026-01-05", "2026-01-12"]),
+        (8, ["2026-01-05", "2026-01-19", "2026-02-02", "2026-02-16"]),
+        (30, ["2026-02", "2026-03", "2026-04", "2026-05", "2026-06", "2026-07"]),
+        (156, ["2026-07", "2027-01", "2027-07", "2028-01", "2028-07"]),
+    ],
+)
+def test_the_time_axis_has_a_few_round_dates(weeks, labels):
+    figure = charts.weekly_lines("", {"DoQ": {week(number): 1 for number in range(weeks)}}, ())
+    assert re.findall(r"<!-- (20\S+) -->", figure.svg.decode()) == labels
+
+
 async def test_a_single_week_has_totals_and_no_trend(inventory):
     await scan(inventory, 0, [record(1, probed=["dot"])])
     found = await report(inventory)
