@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import certifi
 from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives.asymmetric import dsa, ec, ed448, ed25519, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from OpenSSL import crypto
 
 from blocklists.addresses import Address
@@ -123,8 +123,6 @@ def _key_type(der: bytes) -> str | None:
             return f"rsa-{key.key_size}"
         case ec.EllipticCurvePublicKey():
             return f"ec-{_CURVES.get(key.curve.name, key.curve.name)}"
-        case dsa.DSAPublicKey():
-            return f"dsa-{key.key_size}"
         case ed25519.Ed25519PublicKey():
             return "ed25519"
         case ed448.Ed448PublicKey():

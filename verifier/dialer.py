@@ -4,8 +4,7 @@ import asyncio
 import errno
 import os
 import resource
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from time import monotonic
 
@@ -15,10 +14,10 @@ from verifier.failures import AttemptFailed, Paused
 from verifier.messages import status_of
 from verifier.record import Endpoint, Failure, Status
 from verifier.settings import VerifySettings
+from verifier.turns import Turn
 
 _SPARE_DESCRIPTORS = 64  # for the inventory, the gate's files, and imports
 _LOCAL_RETRIES = (0.05, 0.2, 0.75, 2.0)  # the pauses before them
-_SILENCE = 0.5  # after this long, a port that has not replied no longer keeps its host's turn
 _CATCH_UP = 0.01
 
 
@@ -91,7 +90,7 @@ class Dialer:
             question=(settings.query, "A"),
         )
 
-    async def attempt(self, call: Call, budget: Budget, turn: asyncio.Lock | None = None) -> Attempt:
+    async def attempt(self, call: Call, budget: Budget, turn: Turn | None = None) -> Attempt:
         """Raises only Excluded. Attempts that share a `turn` reach their host one at a time."""
         pauses = list(_LOCAL_RETRIES)
         while True:
@@ -104,20 +103,23 @@ class Dialer:
                 return attempt
             await asyncio.sleep(min(pauses.pop(0), self.settings.timeout))
 
-    async def persist(self, call: Call, budget: Budget, turn: asyncio.Lock | None = None) -> Attempt:
+    async def persist(self, call: Call, budget: Budget, turn: Turn | None = None) -> Attempt:
         """An attempt, and one more if that timed out."""
         attempt = await self.attempt(call, budget, turn)
         if attempt.failure is Failure.TIMEOUT and budget.left > 0:
             return await self.attempt(call, budget, turn)
         return attempt
 
-    async def _once(self, call: Call, budget: Budget, turn: asyncio.Lock | None) -> Attempt | None:
+    async def _once(self, call: Call, budget: Budget, turn: Turn | None) -> Attempt | None:
         """None if the attempt does not count."""
-        options = replace(call.options, timeout=min(call.options.timeout, budget.left))
+        timeout = min(call.options.timeout, budget.left)
+        options = replace(
+            call.options, timeout=timeout, tickets=call.wants_ticket, coalesce=bool(call.question)
+        )
         client = CLIENTS[call.protocol](call.endpoint, self._gate, call.session, options)
         if budget.left <= 0:
             return Attempt(call, client, error=AttemptFailed(Failure.TIMEOUT, "no time was left to try"))
-        async with _taking(turn, client) if turn else nullcontext():
+        async with turn.taken(client.link) if turn else nullcontext():
             await self._sockets.acquire()
             out_of_descriptors = False
             try:
@@ -167,30 +169,6 @@ class Dialer:
             self._due = max(self._due, monotonic() - _CATCH_UP)
             await asyncio.sleep(max(0.0, self._due - monotonic()))
             self._due += 1 / rate if rate else 0
-
-
-@asynccontextmanager
-async def _taking(turn: asyncio.Lock, client: Client[Link]) -> AsyncIterator[None]:
-    loop = asyncio.get_running_loop()
-    held = True
-    timer: asyncio.TimerHandle
-
-    def give_up_if_silent() -> None:
-        nonlocal held, timer
-        if client.started is None or client.link.elapsed < _SILENCE:
-            timer = loop.call_later(_SILENCE / 2, give_up_if_silent)
-        elif not client.link.heard:
-            held = False
-            turn.release()
-
-    await turn.acquire()
-    timer = loop.call_later(_SILENCE, give_up_if_silent)
-    try:
-        yield
-    finally:
-        timer.cancel()
-        if held:
-            turn.release()
 
 
 def _free_descriptors() -> int:

@@ -1,6 +1,5 @@
 """Finds what else a verified DoQ endpoint offers: resumption, 0-RTT, and its other versions and ALPNs."""
 
-import asyncio
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ from verifier.clients.quic import QuicClient
 from verifier.dialer import Attempt, Budget, Call, Dialer
 from verifier.drafts import VERSIONS
 from verifier.record import Failure
+from verifier.turns import Turn
 
 _RESERVED_VERSION = 0x1A2A3A4A  # draws Version Negotiation, and leaves no state behind
 _TRIED_ONE_BY_ONE = (V1, V2, draft(34), draft(32), draft(29))
@@ -39,7 +39,8 @@ def first_sight(attempt: Attempt) -> dict[str, Any]:
         "idle_timeout": client.engine.idle_timeout,
         "amplification_limited": client.amplification_limited,
         "asks_client_certificate": client.engine.asks_client_certificate,
-        "new_token": client.new_token or (False if attempt.call.wants_ticket else None),
+        "new_token": client.new_token
+        or (False if attempt.call.wants_ticket and client.engine.confirmed else None),
     }
     if isinstance(ticket := client.session.ticket, SessionTicket):
         fields["ticket_lifetime"] = round((ticket.not_valid_after - ticket.not_valid_before).total_seconds())
@@ -49,7 +50,7 @@ def first_sight(attempt: Attempt) -> dict[str, Any]:
 class Explorer:
     """Makes the further connections, one after the other."""
 
-    def __init__(self, dialer: Dialer, first: Attempt, budget: Budget, turn: asyncio.Lock) -> None:
+    def __init__(self, dialer: Dialer, first: Attempt, budget: Budget, turn: Turn) -> None:
         self._dialer = dialer
         self._first = first
         self._client = quic_client(first)
@@ -65,10 +66,11 @@ class Explorer:
     async def _resume(self) -> dict[str, Any]:
         session = self._client.session
         if session.ticket is None:
-            return {"resumption": False, "zero_rtt": False}
+            # If even HANDSHAKE_DONE has not reached us, a ticket may be on its way too.
+            return {"resumption": False, "zero_rtt": False} if self._client.engine.confirmed else {}
         call = replace(
             self._first.call,
-            session=session,
+            session=replace(session, token=b""),  # Knot DNS 3.4 chokes on its own tokens
             options=replace(self._first.call.options, zero_rtt=bool(self._first.exchange)),
             question=self._first.call.question if self._first.exchange else None,
             wants_ticket=False,
@@ -90,15 +92,14 @@ class Explorer:
         found = [client.version, *client.engine.compatible_versions]
         # Some servers, such as Knot DNS, ignore a version that they lack. Only a handshake tells then.
         for version in (_RESERVED_VERSION, *(v for v in _TRIED_ONE_BY_ONE if v not in found)):
-            self._exhaustive &= self._budget.left > self._patience
             attempt = await self._dialer.attempt(self._version_call(version), self._budget, self._turn)
             other = quic_client(attempt)
             if other.offered_versions is not None:
                 return [*found, *other.offered_versions]
             if other.established:
                 found.append(version)
-            elif attempt.undecided and (other.link.heard or attempt.failure is not Failure.TIMEOUT):
-                self._exhaustive = False
+            else:
+                self._note_refusal(attempt)
         return found
 
     async def _alpns(self) -> tuple[str, ...]:
@@ -108,10 +109,16 @@ class Explorer:
             call = self._handshake(alpns=tuple(left))
             attempt = await self._dialer.persist(call, self._budget, self._turn)
             if not attempt.client.established or attempt.client.alpn not in left:
-                self._exhaustive &= not attempt.undecided
+                self._note_refusal(attempt)
                 break
             left.remove(attempt.client.alpn)
         return tuple(alpn for alpn in DOQ_ALPNS if alpn not in left)
+
+    def _note_refusal(self, attempt: Attempt) -> None:
+        # Silence is how some servers say no, but only if we waited for long enough.
+        silent = attempt.failure is Failure.TIMEOUT and not attempt.client.link.heard
+        waited = attempt.client.started is not None and attempt.client.options.timeout >= self._patience
+        self._exhaustive &= not attempt.undecided or (silent and waited)
 
     @property
     def _patience(self) -> float:
@@ -119,15 +126,16 @@ class Explorer:
         assert self._client.established and self._client.started
         handshake = self._client.established.time - self._client.started
         timeout = self._first.call.options.timeout
-        return min(timeout, max(0.4, timeout / 8, 6 * handshake))
+        return min(timeout, max(0.4, timeout / 10, 6 * handshake))
 
     def _version_call(self, version: int) -> Call:
         call = self._handshake(quic_version=version, alpns=None)
-        return replace(call, options=replace(call.options, patience=self._patience, follow_versions=False))
+        return replace(call, options=replace(call.options, follow_versions=False))
 
     def _handshake(self, **changes: Any) -> Call:
         session = replace(self._client.session, ticket=None, token=b"", **changes)
-        return replace(self._first.call, session=session, question=None, wants_ticket=False)
+        options = replace(self._first.call.options, patience=self._patience)
+        return replace(self._first.call, session=session, options=options, question=None, wants_ticket=False)
 
 
 def _named(versions: Iterable[int]) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from verifier.search import names_in, needs_name, search, verdict, with_names
 from verifier.settings import VerifySettings
 from verifier.survey import Survey, Surveyor
 from verifier.tasks import stop, together
+from verifier.turns import Turn
 
 # Deadlines, in timeouts. An endpoint is promised ten, and our own work needs some of that.
 _FIRST_CONTACT, _ENDPOINT = 3, 9.5
@@ -29,7 +30,7 @@ class _Host:
     """An address, for as long as one of its endpoints is being verified."""
 
     users: int = 0
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    turn: Turn = field(default_factory=Turn)
     survey: asyncio.Task[Survey] | None = None
     first_contacts: set[asyncio.Future[None]] = field(default_factory=set)  # those still under way
     names: dict[str, None] = field(default_factory=dict)

@@ -1,6 +1,5 @@
 """Finds how a server wants to be asked: with a name, without ALPN, by GET, in the other framing."""
 
-import asyncio
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,14 +10,13 @@ from verifier.certificates import Authorities, names_to_try
 from verifier.clients import Session
 from verifier.dialer import Attempt, Budget, Call, Dialer
 from verifier.record import Failure, Framing, Stage, Status
+from verifier.turns import Turn
 
 _MAX_ATTEMPTS = 10
 _REJECTIONS = (Failure.TLS_ERROR, Failure.CLOSED, Failure.HTTP_ERROR)
 
 
-async def search(
-    dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: asyncio.Lock | None = None
-) -> Attempt:
+async def search(dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Turn | None = None) -> Attempt:
     """Tries the calls and their variations until one is answered. Returns the attempt that got furthest."""
     queue, seen = list(calls), set(calls)
     best: Attempt | None = None
@@ -34,7 +32,8 @@ async def search(
                 queue.append(call)
         if attempt.failure is Failure.TIMEOUT and retry_left:
             retry_left = False
-            queue.append(attempt.call)
+            # A DoQ server that ignored a query may want the other framing. Elsewhere loss is likelier.
+            queue.insert(len(queue) if attempt.call.protocol == "doq" else 0, attempt.call)
         if not queue or budget.left <= 0:
             break
     assert best is not None

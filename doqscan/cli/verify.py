@@ -44,7 +44,12 @@ def _settings(
     doh_port: int,
     doh_path: str,
 ) -> VerifySettings:
-    return VerifySettings(**{**locals(), "protocols": tuple(protocols.replace(",", " ").split())})
+    settings = VerifySettings(**{**locals(), "protocols": tuple(protocols.replace(",", " ").split())})
+    if ca_file is not None:
+        from verifier.certificates import Authorities
+
+        Authorities(ca_file)  # a bad file must stop a scan before it starts
+    return settings
 
 
 def _option(flag: str, help: str, **more: Any) -> Any:

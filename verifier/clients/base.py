@@ -46,6 +46,8 @@ class Options:
     timeout: float = 5.0  # from the first packet to the first answer, and then for each query
     patience: float | None = None  # a shorter wait for a server that sends nothing at all
     zero_rtt: bool = False  # DoQ and DoH3: send the first query as early data, if the ticket allows
+    tickets: bool = True  # DoQ and DoH3: ask for a session ticket
+    coalesce: bool = False  # DoQ and DoH3: the handshake's last packet waits to leave with the query
     keepalive: bool = False  # Do53 over TCP and DoT: ask for edns-tcp-keepalive
     fast_open: bool = False
     follow_versions: bool = True  # act on QUIC's Version Negotiation
@@ -57,6 +59,8 @@ class Exchange:
     asked: Moment  # as the query left; the counts are from before it
     written: Moment  # the same time; the counts include the query
     answered: Moment  # as the last byte of the response arrived, before we decoded it
+    # The IP payload that carried the response, without the acknowledgements and tickets around it.
+    response_size: int
 
 
 class Client(ABC, Generic[L]):
@@ -116,9 +120,9 @@ class Client(ABC, Generic[L]):
             return await self._exchange(query)
 
     async def wait_for_ticket(self, seconds: float | None = None) -> bool:
-        """Whether `session` now holds a ticket from this connection. By default waits three round trips."""
+        """Whether `session` now holds a ticket from this connection. By default waits five round trips."""
         if seconds is None:
-            seconds = 0.1 + 3 * (self.rtt or 0)
+            seconds = 0.1 + 5 * (self.rtt or 0)
         try:
             with self._failures():
                 return await self._wait_for_ticket(monotonic() + seconds)

@@ -18,13 +18,14 @@ from scanner.quic import V1, is_grease, version_name
 from verifier.clients.amplification import AmplificationWatch
 from verifier.clients.base import Client, Exchange
 from verifier.clients.engine import Engine
-from verifier.clients.link import Moment, UdpLink
+from verifier.clients.link import UDP_HEADER, Moment, UdpLink
 from verifier.drafts import VERSIONS
 from verifier.failures import AttemptFailed
 from verifier.messages import Query
 from verifier.record import Failure
 
 _PEER = "server"  # aioquic only compares addresses; the link alone knows the real one
+_LONG_HEADER_ID = 6  # where the destination ID starts
 _MAX_VERSIONS_TRIED = 3
 _MAX_VERSIONS_KEPT = 64
 _INITIAL_RTT = 0.25  # the first retransmission comes after twice this
@@ -67,6 +68,7 @@ class QuicClient(Client[UdpLink]):
     async def _exchange(self, query: Query) -> Exchange:
         self._check_alive()
         self._stream, self._answer = self.engine.get_next_available_stream_id(), None
+        self._response_size = 0
         self._ask(self._stream, query)
         before = self.link.moment(0)
         written = self.link.moment(self._flush())
@@ -76,7 +78,8 @@ class QuicClient(Client[UdpLink]):
             self._stream = None
         assert self._answer is not None
         self.rtt = self.engine.rtt
-        return Exchange(self._answer[0], before._replace(time=written.time), written, self._answer[1])
+        response, answered = self._answer
+        return Exchange(response, before._replace(time=written.time), written, answered, self._response_size)
 
     async def _wait_for_ticket(self, until: float) -> bool:
         # A token comes with HANDSHAKE_DONE, which may follow the ticket.
@@ -108,7 +111,7 @@ class QuicClient(Client[UdpLink]):
         )
         self.engine = Engine(
             configuration=configuration,
-            session_ticket_handler=self._keep_ticket,
+            session_ticket_handler=self._keep_ticket if self.options.tickets else None,
             token_handler=self._keep_token,
         )
         self.engine.key_group = carried.key_group
@@ -176,14 +179,19 @@ class QuicClient(Client[UdpLink]):
         while not done() and not self.engine.ending and (datagram := self.link.receive()) is not None:
             if not self.established:
                 self._amplification.received(len(datagram))
-                self._foreign = self.engine.host_cid not in datagram[:32]
+                self._foreign = not datagram.startswith(self.engine.host_cid, _LONG_HEADER_ID)
             try:
                 self.engine.receive_datagram(datagram, _PEER, self.link.arrived_at)
             finally:
                 self.chain = self.engine.chain
             if self.engine.offered_versions is not None and not self.engine.has_peer:
                 self._renegotiate(self.engine.offered_versions)
-            while event := self.engine.next_event():
+            happened = list(iter(self.engine.next_event, None))
+            if any(
+                isinstance(e, events.StreamDataReceived) and e.stream_id == self._stream for e in happened
+            ):
+                self._response_size += len(datagram) + UDP_HEADER
+            for event in happened:
                 self._dispatch(event)
 
     def _dispatch(self, event: events.QuicEvent) -> None:
@@ -207,8 +215,9 @@ class QuicClient(Client[UdpLink]):
             self.engine.resend_early_data(monotonic())
         self.rtt = self.engine.rtt
         self.established = self.link.moment(self.link.arrived_at)
-        self._flush()
-        self.established = self.link.moment(self.link.arrived_at)
+        if self._stream is not None or not self.options.coalesce:
+            self._flush()
+            self.established = self.link.moment(self.link.arrived_at)
 
     def _renegotiate(self, offered: list[int]) -> None:
         self.offered_versions = tuple(dict.fromkeys(v for v in offered if not is_grease(v)))

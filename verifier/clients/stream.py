@@ -42,7 +42,9 @@ class StreamClient(Client[TcpLink]):
     fast_opened = False  # the server took data in our SYN
     _tls: ssl.SSLObject | None = None
     _confirmed = False  # the server has sent application data, so it took our handshake
-    _last_read = b""
+    _unfed = b""  # TLS gets one record at a time, which tells us the size of those with data
+    _record = b""
+    _carriers: dict[float, int]  # the bytes of the response, by the time of the read that brought them
 
     @abstractmethod
     def _encode(self, query: Query) -> bytes: ...
@@ -62,6 +64,7 @@ class StreamClient(Client[TcpLink]):
 
     async def _exchange(self, query: Query) -> Exchange:
         data = self._seal(self._encode(query))
+        self._carriers = {}
         before = self.link.moment(0)
         await self.link.send(data)
         # The counts of what has arrived must not include a fast answer.
@@ -70,7 +73,8 @@ class StreamClient(Client[TcpLink]):
         answered = self.link.moment(self.link.arrived_at)
         self._note_tcp()
         self._take_ticket()
-        return Exchange(response, before._replace(time=written.time), written, answered)
+        size = sum(self._carriers.values()) + len(self._carriers) * self.link.header_size
+        return Exchange(response, before._replace(time=written.time), written, answered, size)
 
     def _note_tcp(self) -> None:
         self.rtt, self.fast_opened = self.link.rtt, self.link.fast_opened
@@ -105,13 +109,17 @@ class StreamClient(Client[TcpLink]):
         self.session = replace(self.session, ticket=None)
 
     async def _feed(self, until: float = math.inf) -> bool:
-        data = await self.link.receive(until)
-        if data:
-            self._last_read = data
-            self._incoming.write(data)
-        elif data is not None:
-            self._incoming.write_eof()
-        return data is not None
+        while len(self._unfed) < (size := _record_size(self._unfed)):
+            data = await self.link.receive(until)
+            if data is None:
+                return False
+            if not data:
+                self._incoming.write_eof()
+                return True
+            self._unfed += data
+        self._record, self._unfed = self._unfed[:size], self._unfed[size:]
+        self._incoming.write(self._record)
+        return True
 
     def _seal(self, data: bytes) -> bytes:
         if self._tls is None or not data:
@@ -122,7 +130,9 @@ class StreamClient(Client[TcpLink]):
     async def _read(self, until: float = math.inf) -> bytes | None:
         """Some bytes, none at the end of the stream, or None if `until` came first."""
         if self._tls is None:
-            return await self.link.receive(until)
+            plain = await self.link.receive(until)
+            self._count(len(plain or b""))
+            return plain
         while True:
             try:
                 data = self._tls.read(65536)
@@ -133,7 +143,11 @@ class StreamClient(Client[TcpLink]):
                 return b""
             else:
                 self._confirmed = True
+                self._count(len(self._record))
                 return data
+
+    def _count(self, size: int) -> None:
+        self._carriers[self.link.arrived_at] = self._carriers.get(self.link.arrived_at, 0) + size
 
     def _take_ticket(self) -> bool:
         if self._tls is not None and self.session.ticket is None:
@@ -173,9 +187,14 @@ class StreamClient(Client[TcpLink]):
         if "_ALERT_" in reason and not self._confirmed:
             self.established = None  # in TLS 1.3 a server rejects a handshake after we think it done
         # Python 3.11 has no name for this alert.
-        if reason.endswith("NO_APPLICATION_PROTOCOL") or self._last_read.endswith(_NO_APPLICATION_PROTOCOL):
+        if reason.endswith("NO_APPLICATION_PROTOCOL") or self._record.endswith(_NO_APPLICATION_PROTOCOL):
             return AttemptFailed(Failure.NO_COMMON_ALPN, "the server accepts none of our ALPNs")
         return AttemptFailed(Failure.TLS_ERROR, reason.lower().replace("_", " "))
+
+
+def _record_size(data: bytes) -> int:
+    # What is not TLS goes to OpenSSL at once, to be refused.
+    return 5 + (int.from_bytes(data[3:5]) if data[1:2] == b"\x03" else 0)
 
 
 def _peer_chain(tls: Any) -> tuple[bytes, ...]:

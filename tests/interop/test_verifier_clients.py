@@ -1,0 +1,75 @@
+"""The clients' round trips on a delayed path, and their byte counts against a capture."""
+
+import socket
+import ssl
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+import pytest
+
+from blocklists.gate import Gate
+from tests.lab import EVERYTHING, Host, Link, serving
+from tests.verifier.test_clients import visit
+from verifier.clients import CLIENTS, Session
+
+pytestmark = pytest.mark.interop
+
+HOST = Host("127.53.5.1", protocols=EVERYTHING, zero_rtt=True)
+ROUND_TRIP = 0.25
+ETH_P_IP = 0x0800
+
+
+@pytest.fixture
+def gate(sealed):
+    with Gate(allow_reserved=True) as gate:
+        yield gate
+
+
+async def test_handshakes_take_the_fewest_round_trips(gate):
+    def trips(client, moment):
+        return int((moment.time - client.started) / ROUND_TRIP)
+
+    found = {}
+    with serving([HOST], Link(round_trip=ROUND_TRIP)):
+        for protocol in ("do53_tcp", "dot", "doh", "doq", "doh3"):
+            first, _ = await visit(gate, protocol, HOST)
+            client, (exchange,) = await visit(gate, protocol, HOST, first.session)
+            found[protocol] = trips(client, client.established), trips(client, exchange.answered)
+            assert int(client.rtt / ROUND_TRIP) == 1
+            if protocol in ("doq", "doh3"):
+                client, (exchange,) = await visit(gate, protocol, HOST, client.session, zero_rtt=True)
+                assert trips(client, exchange.answered) == 1
+        client, _ = await visit(gate, "dot", HOST, Session(max_tls=ssl.TLSVersion.TLSv1_2))
+    assert found == {"do53_tcp": (1, 2), "dot": (2, 3), "doh": (2, 3), "doq": (1, 2), "doh3": (1, 2)}
+    assert trips(client, client.established) == 3
+
+
+@pytest.mark.parametrize("protocol", CLIENTS)
+async def test_the_byte_counts_are_those_of_a_capture(gate, protocol, monkeypatch):
+    # An address of its own, which the last test's closing connections do not have.
+    host = replace(HOST, ip=f"127.53.6.{list(CLIENTS).index(protocol) + 1}")
+    sent = received = 0
+    final = []
+
+    def close(client):
+        # Everything has arrived and been read by now, and nothing of the close has left.
+        nonlocal sent, received
+        time.sleep(0.3)
+        while getattr(client.link, "sent", None) and client.link.receive():
+            pass
+        final.append(client.link.moment(0))
+        with suppress(BlockingIOError):
+            while packet := capture.recv(70_000):
+                if packet[16:20] == socket.inet_aton(host.ip):
+                    sent += len(packet) - 20
+                elif packet[12:16] == socket.inet_aton(host.ip):
+                    received += len(packet) - 20
+        client.link.close()
+
+    monkeypatch.setattr(CLIENTS[protocol], "close", close)
+    with serving([host]), socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as capture:
+        capture.bind(("lo", ETH_P_IP))
+        capture.setblocking(False)
+        await visit(gate, protocol, host, queries=3)
+    assert final[0][1:] == (sent, received)
