@@ -7,7 +7,7 @@ from pathlib import Path
 
 from platformdirs import user_data_path
 
-_IN_URL = re.compile(r"(://[^:/\s]*:)\S*@")
+_IN_URL = re.compile(r"(://[^:/\s]*:)(?:\S*|(?!\d+\b)[^@\n]*)@")
 _AS_SETTING = re.compile(r"(password\s*=\s*)('[^']*'|[^\s&]+)", re.IGNORECASE)
 
 

@@ -17,6 +17,7 @@ from blocklists.words import clean, split_line
 
 MAX_BLOCK = 1 << 24  # addresses that one block or range may stand for
 
+_COMMENTS = ("#", "//")  # a row of CSV may start with a semicolon
 _IP_KEYS = ("ip", "saddr", "address", "ip address", "ip_address", "addr")
 _PORT_KEYS = ("port", "sport")
 _WITH_PORT = re.compile(r"([0-9.]+|\[.*\]):(\w*)")
@@ -41,7 +42,9 @@ def read_rows(path: FileName) -> Iterator[Row]:
     """The file's endpoints as they arrive. Rows that their tool marks as no success are left out."""
     name = display_name(path)
     lines = read_lines(path)
-    first = next((line for line in lines if clean(line[1]) and not clean(line[1]).startswith("#")), None)
+    first = next(
+        (line for line in lines if clean(line[1]) and not clean(line[1]).startswith(_COMMENTS)), None
+    )
     if first is None:
         return
     lines = chain([first], lines)
@@ -49,9 +52,7 @@ def read_rows(path: FileName) -> Iterator[Row]:
     if re.match(r"\{|\[\s*(\{|\]|$)", clean(first[1])):
         items = _objects(name, lines)
     elif re.match(r"ip +port\b", clean(first[1])):  # our own table
-        items = (
-            (number, " ".join(text.split()[:2])) for number, text in plain_lines(lines) if number > first[0]
-        )
+        items = _table_rows(lines)
     elif _MASSCAN.fullmatch(clean(first[1])):
         items = plain_lines(lines)
     else:
@@ -126,12 +127,23 @@ def _sheet_items(sheet: Sheet) -> Iterator[tuple[int, Any]]:
     return ((entry.line, "-".join(map(str, entry.interval.addresses()))) for entry in sheet_entries(sheet))
 
 
+def _table_rows(lines: Iterator[Line]) -> Iterator[tuple[int, Any]]:
+    """The first three columns. Beyond them, empty cells make it unsafe to split at spaces."""
+    rows = plain_lines(lines)
+    headings = next(rows)[1].split()[:3]
+    for number, text in rows:
+        ip, *cells = text.split()
+        if cells and not cells[0].isdigit():
+            cells.insert(0, "")  # no port
+        yield number, dict(zip(headings, [ip, *cells], strict=False))
+
+
 def _objects(name: str, lines: Iterator[Line]) -> Iterator[tuple[int, Any]]:
     """The objects of JSON Lines, or of an array however it is laid out, closed or not."""
     decoder = json.JSONDecoder()
     pending, start = "", 0
     for number, line in lines:
-        if not pending and clean(line).startswith("#"):
+        if not pending and clean(line).startswith(_COMMENTS):
             continue
         pending, start = pending + line + "\n", start if pending else number
         if number > start and "}" not in line and len(pending) < MAX_LINE:

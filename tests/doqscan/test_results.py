@@ -33,6 +33,7 @@ def endpoints(tmp_path, content):
         f"[\n{MASSCAN[0]},\n{MASSCAN[1]},\n",
         f"{MASSCAN[0]},\n{MASSCAN[1]},\n{{finished: 1}}\n",
         json.dumps(OBJECTS),
+        "// found on Monday\n" + json.dumps(OBJECTS),
         json.dumps(OBJECTS, indent=2),
     ],
 )
@@ -74,6 +75,16 @@ def test_a_row_keeps_its_other_fields(tmp_path):
     (tmp_path / "found").write_text("ip,port,alpn\n127.10.0.1,853,doq\n")
     [row] = read_rows(tmp_path / "found")
     assert row.fields["alpn"] == "doq" and row.where.endswith("found:2")
+
+
+def test_a_table_keeps_the_status_of_its_rows(tmp_path):
+    (tmp_path / "found").write_text(
+        "ip   port  status     failure\n::1   853  failed     timeout\n::2        handshake\n"
+    )
+    assert [(row.port, row.fields["status"]) for row in read_rows(tmp_path / "found")] == [
+        (853, "failed"),
+        (None, "handshake"),
+    ]
 
 
 def test_a_mapped_endpoint_is_ipv4():

@@ -75,7 +75,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["postgresql://me:se:cr@et@db/x", "at postgres://db/x?password=secret&a=b", "host=db password='sec ret'"],
+    [
+        "postgresql://me:se:cr@et@db/x",
+        "postgresql://me:sec ret@db",
+        "at postgres://db/x?password=secret&a=b",
+        "host=db password='sec ret'",
+    ],
 )
 def test_passwords_are_hidden(text):
     assert "db" in redact(text) and not any(part in redact(text) for part in ("sec", "cr", "et@", "ret"))
