@@ -1,0 +1,146 @@
+"""Shows a scan's plan, its progress and its summary."""
+
+import json
+import logging
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any, Self
+
+from blocklists.gate import Gate
+from doqscan.cli.base import progress
+from doqscan.cli.options import Output
+from scanner.plan import Plan, list_targets, make_plan
+from scanner.settings import ScanSettings
+from scanner.updates import Counters, Update
+
+log = logging.getLogger(__name__)
+
+
+def show_plan(plan: Plan, settings: ScanSettings) -> None:
+    """On standard error, before the first probe."""
+    shard = f", shard {settings.shard} of {settings.shards}" if settings.shards > 1 else ""
+    ports = ",".join(map(str, settings.ports)) if len(settings.ports) < 9 else f"({len(settings.ports)})"
+    pace = "as fast as possible"
+    if plan.seconds is not None:
+        pace = f"{_duration(plan.seconds)} at {plan.rate:,.{0 if plan.rate >= 10 else 2}f} a second"
+    if settings.max_runtime:
+        pace += f", stopping after {_duration(settings.max_runtime)}"
+    log.info(
+        "Plan: %s (%s excluded), ports %s, probes %s, seed %s%s: %s, %s, %s",
+        _counted(plan.addresses, "address", "addresses"),
+        f"{plan.excluded:,}",
+        ports,
+        ",".join(settings.probes),
+        settings.seed,
+        shard,
+        _counted(plan.probes, "probe"),
+        _size(plan.bytes),
+        pace,
+        extra={"fields": plan.to_json()},
+    )
+    if plan.prefix_limited:
+        log.info(
+            "The rate is lowered so that no /24 or /48 gets over %g a second (--prefix-rate).",
+            settings.prefix_rate,
+        )
+    if plan.excluded and not plan.addresses:
+        log.warning("every target is excluded; private and loopback addresses need --allow-reserved")
+
+
+def preview(
+    settings: ScanSettings, gate: Gate, output: Output, listing: bool, resume: Mapping[str, Any] | None = None
+) -> None:
+    """Prints what `--list-targets` asks for, or else what `--dry-run` does. Sends nothing."""
+    if listing:
+        endpoints = list_targets(settings, gate, resume)
+        with output.open() as stream:
+            stream.writelines(
+                f"{ip}:{port}\n" if ip.version == 4 else f"[{ip}]:{port}\n" for ip, port in endpoints
+            )
+        return
+    plan = make_plan(settings, gate)
+    show_plan(plan, settings)
+    if output.format == "json":
+        with output.open() as stream:
+            stream.write(json.dumps(plan.to_json()) + "\n")
+    else:
+        with output.table(list(plan.to_json())) as table:
+            table.write(plan.to_json())
+
+
+class ScanProgress:
+    """Takes each update, shows a bar on a terminal, and leaves a summary when its `with` block ends."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._began = time.monotonic()
+        self.last: Update | None = None
+
+    def __enter__(self) -> Self:
+        self._bar = progress(self._plan.probes, " probes", "scan")
+        return self
+
+    def add(self, update: Update) -> None:
+        counters, earlier = update.counters, self.last.counters if self.last else Counters()
+        if counters.dropped and not earlier.dropped:
+            log.warning("the kernel is dropping replies; lower --rate, and see `doqscan doctor`")
+        sent = round(update.progress * self._plan.probes)
+        if self.last is None:
+            self._bar.initial = self._bar.n = self._bar.last_print_n = (
+                sent  # so that a resume's speed is right
+            )
+        self._bar.set_postfix_str(
+            "paused" if update.paused else f"{counters.responders:,} found", refresh=False
+        )
+        self._bar.update(sent - self._bar.n)
+        if update.responders and sys.stdout.isatty():
+            self._bar.clear()  # rows are about to share the terminal
+        self.last = update
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+        if self.last:
+            show_summary(self.last.counters, time.monotonic() - self._began)
+
+
+def show_summary(counters: Counters, seconds: float) -> None:
+    log.info(
+        "Sent %s; %s answered, with %s (%s invalid, %s dropped); took %s.",
+        _counted(counters.sent, "probe"),
+        f"{counters.responders:,}",
+        _counted(counters.replies, "reply", "replies"),
+        f"{counters.invalid:,}",
+        f"{counters.dropped:,}",
+        _duration(seconds),
+        extra={"fields": counters.to_json()},
+    )
+    if counters.unroutable:
+        log.warning(
+            "%s skipped as unroutable: no route, broadcast or multicast, or refused by the firewall",
+            _counted(counters.unroutable, "probe"),
+        )
+    if counters.dropped:
+        log.warning(
+            "the kernel dropped %s, so responders may be missing",
+            _counted(counters.dropped, "reply", "replies"),
+        )
+
+
+def _counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def _size(size: float) -> str:
+    units = ["bytes", "kB", "MB", "GB", "TB"]
+    while size >= 1000 and len(units) > 1:
+        size /= 1000
+        units.pop(0)
+    return f"{size:,.1f} {units[0]}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.1f} s"

@@ -1,0 +1,147 @@
+"""The flags that say what to scan and how, for every command that scans."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from blocklists.errors import InputError
+from blocklists.lists import read_list
+from blocklists.sets import AddressSet
+from blocklists.sources import union
+from doqscan.cli.options import DURATION, FILE, bundle
+from scanner.probes import PROBES
+from scanner.settings import DEFAULT_RATE, SEND_PATHS, ScanSettings
+
+_DEFAULTS = {field.name: field.default for field in fields(ScanSettings)}
+_MULTIPLIERS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
+
+
+def _amount(text: str | float) -> float:
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)? ?([kmg]?)", str(text).strip().lower(), re.ASCII)
+    if not found or not math.isfinite(number := float(found[1] + (found[2] or "")) * _MULTIPLIERS[found[3]]):
+        raise ValueError(f"{text!r} is not a number from 0 up, such as 500, 10k, 100M or 1G")
+    return number
+
+
+def _count(text: str | int) -> int:
+    number = _amount(text)
+    if number != round(number, 0):
+        raise ValueError(f"{text!r} is not a whole number")
+    return int(number)
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(text.replace(",", " ").split())
+
+
+def _ports(text: str) -> tuple[int, ...]:
+    ports: list[int] = []
+    for part in _names(str(text)) or [""]:
+        found = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part, re.ASCII)
+        if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= 65535:
+            raise ValueError(f"{part!r} is not a port from 1 to 65535, or a range of them")
+        ports += range(int(found[1]), int(found[2] or found[1]) + 1)
+    return tuple(ports)
+
+
+def _setting(*names: str, **more: Any) -> Any:
+    """An option for the field of `ScanSettings` that has its name, with that field's default."""
+    name = names[-1].lstrip("-").replace("-", "_")
+    default = _DEFAULTS[name]
+    if isinstance(default, tuple):
+        default = ",".join(map(str, default))
+    if isinstance(default, float):
+        default = f"{default:g}"
+    return click.option(*names, default=default, show_default=default is not None, **more)
+
+
+_PATH_OPTIONS = (
+    _setting("--sender", type=click.Choice(SEND_PATHS), help="A packet socket (root), or a UDP socket."),
+    _setting("--senders", type=int, metavar="N", help="Sending processes, under one rate."),
+    _setting("--interface", metavar="NAME", help="Send through this interface."),
+    _setting("--source-ip", metavar="ADDRESS", help="Send from this address."),
+    _setting("--gateway-mac", metavar="MAC", help="Address the frames to this next hop."),
+)
+
+
+def _send_path(
+    sender: str, senders: int, interface: str | None, source_ip: str | None, gateway_mac: str | None
+) -> dict[str, Any]:
+    return dict(locals())
+
+
+path_options = bundle("send_path", _send_path, *_PATH_OPTIONS)
+
+
+def _read_targets(arguments: Sequence[str], files: Sequence[str]) -> AddressSet:
+    parts = [AddressSet.of(*(part for text in arguments if text != "-" for part in text.split(",")))]
+    for name in dict.fromkeys([*files, *(text for text in arguments if text == "-")]):
+        parts.append(read_list(name))
+        if not parts[-1]:
+            raise InputError(f"{'standard input' if name == '-' else name} holds no address")
+    return union(parts)
+
+
+def _settings(
+    targets: Sequence[str],
+    target_files: Sequence[str],
+    send_path: dict[str, Any],
+    ports: tuple[int, ...],
+    probes: tuple[str, ...],
+    repeat: int,
+    rate: float | None,
+    bandwidth: float | None,
+    prefix_rate: float,
+    cooldown: float,
+    seed: int | None,
+    shards: int,
+    shard: int,
+    max_targets: int | None,
+    max_runtime: float | None,
+    pcap: str | None,
+) -> ScanSettings:
+    named = {name: value for name, value in locals().items() if name in _DEFAULTS and name != "targets"}
+    given = click.get_current_context().params
+    if "-" in (*targets, *target_files) and "-" in (*given.get("blocklist", ()), *given.get("allowlist", ())):
+        raise InputError("standard input can hold the targets or a list for -b or -w, but not both")
+    if pcap == "-":
+        raise InputError("--pcap needs a file: standard output is for the results")
+    return ScanSettings(_read_targets(targets, target_files), **named, **send_path)
+
+
+_flags = bundle(
+    "scan_settings",
+    _settings,
+    click.argument("targets", nargs=-1, metavar="[TARGET]..."),
+    click.option("-i", "--input", "target_files", type=FILE, multiple=True, help="Targets from a file."),
+    _setting("-p", "--ports", type=_ports, metavar="PORTS", help="UDP ports, and ranges of them."),
+    _setting("--probe", "probes", type=_names, metavar="KINDS", help=f"Any of {', '.join(PROBES)}."),
+    _setting("-P", "--repeat", type=int, metavar="N", help="Send each probe this often, for lossy paths."),
+    _setting(
+        "-r",
+        "--rate",
+        type=_amount,
+        metavar="N",
+        help=f"Probes a second; 0: no limit.  [default: {DEFAULT_RATE:g}]",
+    ),
+    _setting(
+        "-B", "--bandwidth", type=_amount, metavar="BITS", help="Bits a second on the wire, such as 100M."
+    ),
+    _setting("--prefix-rate", type=_amount, metavar="N", help="Most probes a second to a public /24 or /48."),
+    _setting("-c", "--cooldown", type=DURATION, metavar="SECONDS", help="The wait for late replies."),
+    _setting("--seed", type=int, metavar="N", help="Fixes the order.  [default: random]"),
+    _setting("--shards", type=int, metavar="N", help="Split the scan into this many. Needs --seed."),
+    _setting("--shard", type=int, metavar="K", help="The one to run, counted from 0."),
+    _setting("--max-targets", type=_count, metavar="N", help="Stop after this many address and port pairs."),
+    _setting("--max-runtime", type=DURATION, help="Stop sending after this long, such as 90s or 6h."),
+    _setting("--pcap", type=FILE, help="Keep the replies in this capture file."),
+)
+
+
+def scan_options(function: Any) -> Any:
+    """Passes `scan_settings`, whose `targets` are empty if none were given."""
+    return path_options(_flags(function))

@@ -1,0 +1,195 @@
+"""The file from which `doqscan scan --resume` goes on: every option, the targets and the position."""
+
+import base64
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from blocklists.errors import InputError
+from blocklists.gate import Gate
+from blocklists.sets import AddressSet
+from doqscan.exclusions import build_gate
+from doqscan.files import replacing
+from doqscan.inventory.watched import Register
+from doqscan.location import Location, redact
+from scanner.settings import ScanSettings
+
+FORMAT_VERSION = 1
+_KIND = "doqscan checkpoint"
+_MAX_INLINE = 64 << 10  # bytes of an address set; a larger one is not rewritten every second
+
+
+@dataclass
+class Exclusions:
+    """What is needed to build the same gate again."""
+
+    allow_reserved: bool
+    blocklists: list[str]  # absolute paths and URLs
+    allowlists: list[str]
+    contact: str | None
+    db: str | None  # without its password
+    home: str
+
+    @classmethod
+    def of(cls, gate: Gate, blocklists: list[str], location: Location) -> "Exclusions":
+        """`blocklists` are as the user gave them: the gate knows only the local copy of a URL."""
+        allowlists = [] if any(map(is_piped, gate.allowlists)) else _lasting(list(gate.allowlists))
+        db = location.url and redact(location.url)
+        return cls(
+            gate.allow_reserved, _lasting(blocklists), allowlists, gate.contact, db, str(location.home)
+        )
+
+
+@dataclass
+class Written:
+    """The rows that are accounted for by the position."""
+
+    format: str
+    path: str | None  # None: standard output
+    rows: int = 0
+    length: int = 0  # in bytes
+    crc: int = 0
+
+
+@dataclass(frozen=True)
+class _Pinned:
+    addresses: AddressSet
+
+    def load(self) -> AddressSet:
+        return self.addresses
+
+    def close(self) -> None:
+        pass
+
+
+@dataclass
+class Checkpoint:
+    path: Path
+    settings: ScanSettings
+    exclusions: Exclusions
+    written: Written
+    pinned: AddressSet = field(default_factory=AddressSet)  # exclusions from pipes, which are read only once
+    position: dict[str, Any] | None = None
+    finished: bool = False
+    _stored: dict[str, dict[str, str]] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        data = _read(path)
+        try:
+            if data["version"] != FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has checkpoint format {data['version']}, and this doqscan reads {FORMAT_VERSION}"
+                )
+            targets, pinned = (_load_set(path, name, data[name]) for name in ("targets", "pinned"))
+            settings = ScanSettings.from_json(data["settings"], targets)
+            rest = Exclusions(**data["exclusions"]), Written(**data["output"])
+            return cls(path, settings, *rest, pinned, data["position"], data["finished"])
+        except InputError as error:
+            raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        except (KeyError, TypeError, ValueError, AttributeError):
+            raise InputError(f"{path}: the checkpoint is damaged") from None
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        """The new state is on disk when the block starts, and takes the old one's place as it ends."""
+        if not self._stored:
+            sets = {"targets": self.settings.targets, "pinned": self.pinned}
+            self._stored = {name: _store_set(self.path, name, addresses) for name, addresses in sets.items()}
+        data = {
+            "kind": _KIND,
+            "version": FORMAT_VERSION,
+            "finished": self.finished,
+            "settings": self.settings.to_json(),
+            "exclusions": asdict(self.exclusions),
+            "output": asdict(self.written),
+            **self._stored,
+            "position": self.position,
+        }
+        with replacing(self.path) as stream:
+            stream.write(json.dumps(data) + "\n")
+            stream.flush()
+            os.fsync(stream.fileno())
+            yield
+
+    def restore_gate(self, location: Location, more_blocklists: list[str], contact: str | None) -> Gate:
+        """The gate of the scan so far, with these additions, which the checkpoint keeps from now on."""
+        saved = self.exclusions
+        if saved.db and not location.url:
+            if "***" in saved.db:
+                raise InputError(
+                    f"this scan obeys the opt-outs in {saved.db}; give --db again, with its password"
+                )
+            location = Location(saved.db, location.home)
+        saved.blocklists = list(dict.fromkeys(saved.blocklists + _lasting(more_blocklists)))
+        saved.contact = contact or saved.contact
+        blocklists = saved.blocklists + list(filter(is_piped, more_blocklists))
+        gate = build_gate(location, blocklists=blocklists)
+        sources = [*gate.sources, _Pinned(self.pinned)]
+        if not saved.db and (earlier := Location(None, Path(saved.home))) != location:
+            sources.append(Register(earlier))
+        return Gate(saved.allow_reserved, gate.blocklists, saved.allowlists, sources, saved.contact)
+
+    def pin_piped_lists(self, gate: Gate) -> None:
+        """The gate must be open."""
+        if any(map(is_piped, (*gate.blocklists, *gate.allowlists))):
+            self.pinned |= gate.ever_excluded
+
+
+def refuse_to_overwrite(path: Path) -> None:
+    """A new scan may replace only a finished checkpoint."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: a checkpoint must be an ordinary file")
+    if path.exists() and path.stat().st_size and not _read(path).get("finished"):
+        raise InputError(f"{path} holds an unfinished scan; go on with --resume {path}, or remove the file")
+
+
+def is_piped(name: str) -> bool:
+    return name == "-" or name.startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")) or Path(name).is_fifo()
+
+
+def _lasting(names: list[str]) -> list[str]:
+    return [name if "://" in name else os.path.abspath(name) for name in names if not is_piped(name)]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+    except (ValueError, RecursionError):
+        data = None
+    if not isinstance(data, dict) or data.get("kind") != _KIND:
+        raise InputError(f"{path} is not a checkpoint of doqscan scan")
+    return data
+
+
+def _store_set(path: Path, name: str, addresses: AddressSet) -> dict[str, str]:
+    stored = addresses.to_bytes()
+    if len(stored) <= _MAX_INLINE:
+        return {"inline": base64.b64encode(stored).decode()}
+    digest = hashlib.sha256(stored).hexdigest()
+    # Named after its content, so that the checkpoint on disk keeps its own until it is replaced.
+    beside = path.with_name(f"{path.name}.{name}-{digest[:8]}")
+    if not beside.exists():
+        with replacing(beside, binary=True) as stream:
+            stream.write(stored)
+    return {"file": beside.name, "sha256": digest}
+
+
+def _load_set(path: Path, name: str, entry: dict[str, str]) -> AddressSet:
+    if "inline" in entry:
+        return AddressSet.from_bytes(base64.b64decode(entry["inline"]))
+    beside = path.with_name(entry["file"])
+    try:
+        stored = beside.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} keeps its {name} in {beside}: {error.strerror}") from None
+    if hashlib.sha256(stored).hexdigest() != entry["sha256"]:
+        raise InputError(f"{path} keeps its {name} in {beside}, which has changed")
+    return AddressSet.from_bytes(stored)

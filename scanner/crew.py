@@ -1,0 +1,87 @@
+"""Starts a scan's processes, and gathers what they tell."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from blocklists.gate import Gate
+from blocklists.sets import AddressSet
+from blocklists.spans import Spans
+from scanner.assignment import Assignment
+from scanner.board import Board
+from scanner.children import Child
+from scanner.errors import ScanError
+from scanner.paths import Paths
+from scanner.receiver import Report, receive
+from scanner.replies import Finding
+from scanner.sender import Failed, send
+from scanner.settings import ScanSettings
+from scanner.sockets import open_sockets
+
+_MAX_FAILED_SPANS = 100_000
+
+
+class Crew:
+    """The receiver and the senders. They end with the stack."""
+
+    def __init__(
+        self, settings: ScanSettings, gate: Gate, paths: Paths, board: Board, resumed: bool, stack: ExitStack
+    ) -> None:
+        self.report = Report()
+        self.excluded = AddressSet()  # by any process, at any time
+        self.failed = AddressSet()
+        self._findings: list[Finding] = []
+        key = os.urandom(16)
+        try:
+            sockets = open_sockets(paths.paths, settings.senders + 1, stack)
+            own, *others = (Assignment(settings, gate, key, board.descriptor, out) for out in sockets.outlets)
+            descriptors = own.descriptors + [inlet.descriptor for inlet in sockets.inlets]
+            self._receiver = Child(receive, own, sockets.inlets, paths, resumed, descriptors=descriptors)
+            stack.callback(self._receiver.kill)
+            self._senders = []
+            for number, assignment in enumerate(others):
+                self._senders.append(Child(send, assignment, number, descriptors=assignment.descriptors))
+                stack.callback(self._senders[-1].kill)
+        except OSError as error:
+            raise ScanError(f"cannot set the scan up: {error.strerror}") from None
+
+    @property
+    def sending(self) -> bool:
+        return not all(sender.finished for sender in self._senders)
+
+    def gather(self) -> None:
+        """Raises the error of a process that has failed."""
+        for child in (self._receiver, *self._senders):
+            for message in child.messages():
+                match message:
+                    case Report():
+                        self._findings += message.findings
+                        self.report = replace(message, findings=[])
+                    case AddressSet():
+                        self.excluded |= message
+                    case Failed():
+                        self.failed = _bounded(self.failed | message.addresses)
+
+    def take_findings(self) -> list[Finding]:
+        findings, self._findings = self._findings, []
+        return findings
+
+
+def _bounded(addresses: AddressSet) -> AddressSet:
+    """A superset with few ranges, so that a firewall which refuses half the internet costs no memory."""
+    return AddressSet(_bridged(addresses.v4), _bridged(addresses.v6))
+
+
+def _bridged(spans: Spans) -> Spans:
+    """Widens the spans to whole prefixes, a byte at a time."""
+    first, last, width = spans.first, spans.last, spans.first.itemsize
+    for host_bytes in range(1, width + 1):
+        if len(spans) <= _MAX_FAILED_SPANS:
+            break
+        order = ">u4" if width == 4 else "S16"
+        ends = [np.array(end, order).view(np.uint8).reshape(-1, width) for end in (first, last)]
+        ends[0][:, -host_bytes:], ends[1][:, -host_bytes:] = 0, 255
+        spans = Spans.merged(*(end.view(order).ravel().astype(first.dtype) for end in ends))
+    return spans

@@ -1,0 +1,7 @@
+"""The error for a scan that cannot start or go on."""
+
+from blocklists.errors import DoqscanError
+
+
+class ScanError(DoqscanError):
+    """This machine cannot send the scan: a privilege, a route or the link is missing."""

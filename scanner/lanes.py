@@ -1,0 +1,157 @@
+"""Hands batches of datagrams to the kernel with `sendmmsg`, as whole frames or through a UDP socket."""
+
+import ctypes
+import socket
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blocklists.spans import V4, Addresses
+from scanner.payloads import Payloads
+from scanner.permutation import Numbers
+from scanner.probes import PROBE_SIZE
+from scanner.routes import FAMILIES
+from scanner.sockets import Outlet
+
+CAPACITY = 16384  # datagrams in one load
+
+_IOVEC = np.dtype([("base", np.uintp), ("length", np.uintp)])
+_MSGHDR = np.dtype(
+    [
+        *(("name", np.uintp), ("name_length", np.uint32)),
+        *(("parts", np.uintp), ("part_count", np.uintp)),
+        *(("control", np.uintp), ("control_length", np.uintp)),
+        ("flags", np.int32),
+    ],
+    align=True,
+)
+_MMSGHDR = np.dtype([("header", _MSGHDR), ("sent", np.uint32)], align=True)
+_IP_PKTINFO = 8
+
+_sendmmsg = ctypes.CDLL(None, use_errno=True).sendmmsg
+_sendmmsg.argtypes = (ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int)
+
+
+@dataclass(frozen=True)
+class Load:
+    """Datagrams to addresses of one family."""
+
+    addresses: Addresses
+    ports: NDArray[np.uint16]
+    rows: Numbers  # of the payloads
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice | NDArray[np.bool_]) -> "Load":
+        return Load(self.addresses[part], self.ports[part], self.rows[part])
+
+
+class Lane:
+    """One process's use of one path. `load` lays a few thousand datagrams out, and `send` sends a run."""
+
+    def __init__(self, outlet: Outlet, payloads: Payloads, parts: int) -> None:
+        self.path = outlet.path
+        self.descriptor = outlet.descriptor
+        self._payloads = payloads
+        self._messages = np.zeros(CAPACITY, _MMSGHDR)
+        self._parts = np.zeros((CAPACITY, parts), _IOVEC)
+        self._parts["length"][:, -1] = PROBE_SIZE
+        self._messages["header"]["parts"] = _pointers(self._parts)
+        self._messages["header"]["part_count"] = parts
+        self._first_message = self._messages.ctypes.data
+
+    def load(self, load: Load) -> None:
+        self._parts["base"][: len(load), -1] = self._payloads.pointers(load.rows)
+
+    def send(self, start: int, count: int) -> int:
+        """How many left, or minus the error number if the first could not. Never waits."""
+        messages = self._first_message + start * _MMSGHDR.itemsize
+        sent: int = _sendmmsg(self.descriptor, messages, count, socket.MSG_DONTWAIT)
+        return sent if sent >= 0 else -ctypes.get_errno()
+
+
+class UdpLane(Lane):
+    def __init__(self, outlet: Outlet, payloads: Payloads) -> None:
+        super().__init__(outlet, payloads, parts=1)
+        address, size = ((">u4", 4), 16) if self.path.version == 4 else (("S16", 8), 28)
+        self._names = _records(size, family=("=u2", 0), port=(">u2", 2), address=address)
+        self._names["family"] = FAMILIES[self.path.version]
+        header = self._messages["header"]
+        header["name"], header["name_length"] = _pointers(self._names), size
+        if self.path.interface or self.path.source:
+            # Binding would do the same, but would draw the replies away from the listener.
+            self._control = np.frombuffer(self._packet_info(), np.uint8)
+            header["control"], header["control_length"] = self._control.ctypes.data, len(self._control)
+
+    def load(self, load: Load) -> None:
+        super().load(load)
+        names = self._names[: len(load)]
+        names["address"], names["port"] = load.addresses, load.ports
+
+    def _packet_info(self) -> bytes:
+        index = socket.if_nametoindex(self.path.interface) if self.path.interface else 0
+        source = self.path.source.packed if self.path.source else b""
+        if self.path.version == 4:
+            level, kind, info = socket.IPPROTO_IP, _IP_PKTINFO, struct.pack("I4s4x", index, source)
+        else:
+            level, kind, info = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, struct.pack("16sI", source, index)
+        message = struct.pack("Nii", socket.CMSG_LEN(len(info)), level, kind) + info
+        return message.ljust(socket.CMSG_SPACE(len(info)), b"\x00")
+
+
+class PacketLane(Lane):
+    def __init__(self, outlet: Outlet, payloads: Payloads) -> None:
+        super().__init__(outlet, payloads, parts=2)
+        template = self.path.template
+        assert template
+        size = len(template)
+        fields = {"source_port": (">u2", size - 8), "port": (">u2", size - 6), "udp_sum": (">u2", size - 2)}
+        if self.path.version == 4:
+            fields |= {"ip_sum": (">u2", 24), "address": (">u4", 30)}
+        else:
+            fields["address"] = ("S16", 38)
+        self._headers = _records(size, **fields)
+        self._headers.view(np.uint8).reshape(-1, size)[:] = np.frombuffer(template, np.uint8)
+        self._headers["source_port"] = outlet.port
+        self._parts["base"][:, 0], self._parts["length"][:, 0] = _pointers(self._headers), size
+        # The sums of what all frames have in common: a checksum is the complement of the sum.
+        self._udp_sum = np.uint32(0xFFFF - int.from_bytes(template[-2:]) + outlet.port)
+        self._ip_sum = np.uint32(0xFFFF - int.from_bytes(template[24:26]))
+
+    def load(self, load: Load) -> None:
+        super().load(load)
+        headers = self._headers[: len(load)]
+        headers["address"], headers["port"] = load.addresses, load.ports
+        if load.addresses.dtype == V4:
+            sums = (load.addresses >> 16) + (load.addresses & 0xFFFF)
+            headers["ip_sum"] = ~_folded(sums + self._ip_sum)
+        else:
+            words = np.ascontiguousarray(load.addresses).view(">u2").reshape(-1, 8)
+            sums = words.sum(axis=1, dtype=np.uint32)
+        checksums = ~_folded(sums + load.ports + self._payloads.sums(load.rows) + self._udp_sum)
+        checksums[checksums == 0] = 0xFFFF  # in UDP, 0 means "no checksum"
+        headers["udp_sum"] = checksums
+
+
+def open_lane(outlet: Outlet, payloads: Payloads) -> Lane:
+    return PacketLane(outlet, payloads) if outlet.path.template else UdpLane(outlet, payloads)
+
+
+def _records(size: int, **fields: tuple[str, int]) -> NDArray[Any]:
+    """Each field is its format and its offset."""
+    formats, offsets = zip(*fields.values(), strict=True)
+    layout = {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": size}
+    return np.zeros(CAPACITY, np.dtype(layout))  # type: ignore[call-overload]
+
+
+def _pointers(array: NDArray[Any]) -> NDArray[np.uintp]:
+    return np.arange(len(array), dtype=np.uintp) * np.uintp(array.strides[0]) + np.uintp(array.ctypes.data)
+
+
+def _folded(sums: NDArray[np.uint32]) -> NDArray[np.uint16]:
+    sums = (sums >> 16) + (sums & 0xFFFF)
+    return (sums + (sums >> 16)).astype(np.uint16)

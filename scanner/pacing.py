@@ -1,0 +1,28 @@
+"""Decides when the next batch of probes may leave, and how large it is."""
+
+import ctypes
+
+MAX_BATCH = 256
+MAX_CATCH_UP = 0.025  # seconds: enough for late wake-ups, and a quarter of a tenth of a second's probes
+_BATCH_SECONDS = 0.002
+
+
+class Pacer(ctypes.Structure):
+    """A C structure, so that all senders can share one. It books nothing ahead: a new rate holds at once."""
+
+    _fields_ = (("rate", ctypes.c_double), ("_last", ctypes.c_double), ("_count", ctypes.c_int64))
+    rate: float  # probes a second; 0: no limit
+    _last: float  # when the last batch was due
+    _count: int  # its size; 0 before the first
+
+    def batch_size(self) -> int:
+        return max(1, min(int(self.rate * _BATCH_SECONDS), MAX_BATCH)) if self.rate else MAX_BATCH
+
+    def take(self, count: int, now: float) -> float:
+        """Returns 0 and books the batch if it may leave now, and else the seconds until it may."""
+        due = self._last + self._count / self.rate if self.rate and self._count else now
+        if now < due:
+            return due - now
+        # Time lost in a stall is not made up: a burst would hit the targets, not us.
+        self._last, self._count = max(due, now - MAX_CATCH_UP), count
+        return 0.0

@@ -1,0 +1,212 @@
+"""Chooses, for every target, the packet socket or a UDP socket, or finds that nothing reaches it."""
+
+import logging
+import socket
+from dataclasses import dataclass, field
+
+from blocklists.addresses import Address, parse_address
+from blocklists.errors import InputError
+from blocklists.sets import AddressSet
+from blocklists.sources import union
+from scanner.errors import ScanError
+from scanner.probes import PROBE_SIZE
+from scanner.routes import FAMILIES, Link, Route, Router, read_link
+from scanner.settings import ScanSettings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Path:
+    """One way out, for targets of one family."""
+
+    version: int
+    targets: AddressSet
+    interface: str | None = None  # None: the kernel chooses
+    source: Address | None = None
+    template: bytes | None = None  # the frame's headers; None for a UDP socket
+    on_link: bool = False
+
+
+@dataclass
+class Paths:
+    paths: list[Path] = field(default_factory=list)
+    unroutable: AddressSet = field(default_factory=AddressSet)
+    # What must last for the scan to go on: each interface in use, and a target whose route goes through it.
+    lifelines: list[tuple[str, Address | None]] = field(default_factory=list)
+    interface: str | None = None
+    source: Address | None = None
+
+    def find_break(self) -> str | None:
+        """What has failed since the paths were chosen, if anything."""
+        for interface, witness in self.lifelines:
+            link = read_link(interface)
+            if link is None or not link.up:
+                return f"the link {interface} is down"
+            with Router(self.interface, self.source) as router:
+                if witness and router.route(witness).kind == "none":
+                    return f"the route through {interface} is gone"
+        return None
+
+
+def packet_socket_permitted() -> bool:
+    try:
+        socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0).close()
+    except OSError:
+        return False
+    return True
+
+
+def choose_paths(settings: ScanSettings, allowed: AddressSet) -> Paths:
+    """Covers all targets, since exclusions may be lifted, but judges by the allowed ones."""
+    return _Chooser(settings, allowed).choose()
+
+
+class _Chooser:
+    def __init__(self, settings: ScanSettings, allowed: AddressSet) -> None:
+        self._settings = settings
+        self._allowed = allowed
+        self._source = parse_address(settings.source_ip) if settings.source_ip else None
+        # Only a packet socket can send from an address that this machine does not have.
+        self._own_source = self._source if self._source and _is_own(self._source) else None
+        self._chosen = Paths(interface=settings.interface, source=self._own_source)
+        self._why_not_packet = "loopback and this machine's own addresses are out of its reach"
+
+    def choose(self) -> Paths:
+        self._check_request()
+        with Router(self._settings.interface, self._own_source) as router:
+            for version in FAMILIES:
+                routes = router.partition(self._settings.targets, version)
+                self._add_packet_path(version, routes)
+                self._add_udp_paths(version, routes)
+        chosen = self._chosen
+        chosen.unroutable = self._settings.targets - union([path.targets for path in chosen.paths])
+        self._check_result()
+        return chosen
+
+    def _check_request(self) -> None:
+        settings = self._settings
+        if (settings.sender == "packet" or settings.gateway_mac) and not packet_socket_permitted():
+            flag = "--sender packet" if settings.sender == "packet" else "--gateway-mac"
+            raise ScanError(f"{flag} needs root or CAP_NET_RAW; --sender udp needs no privilege")
+        if settings.interface:
+            link = read_link(settings.interface)
+            if link is None:
+                raise InputError(f"--interface: this machine has no interface {settings.interface!r}")
+            if not link.up:
+                raise ScanError(f"the link {settings.interface} is down")
+        if self._source and not AddressSet.of(self._source) - AddressSet.of("0.0.0.0", "::"):
+            raise InputError("--source-ip must be a single host's address")
+
+    def _check_result(self) -> None:
+        if not self._allowed:
+            return
+        packet = {path.version for path in self._chosen.paths if path.template}
+        if not self._allowed - self._chosen.unroutable:
+            first = next(self._allowed.addresses())
+            raise ScanError(
+                f"no target can be reached: there is no working route to {first}, "
+                "or it is a broadcast or multicast address"
+            )
+        if self._settings.sender == "packet" and not packet:
+            raise InputError(
+                f"--sender packet cannot send to any target: {self._why_not_packet}; use --sender auto"
+            )
+        if self._source and not self._own_source and self._source.version not in packet:
+            raise InputError(f"--source-ip: {self._source} is not an address of this machine")
+
+    def _add_packet_path(self, version: int, routes: dict[Route, AddressSet]) -> None:
+        """Takes the targets that it can serve out of `routes`."""
+        settings = self._settings
+        if settings.sender == "udp" or not packet_socket_permitted():
+            return
+        served = self._routes_for_frames(routes)
+        if not served:
+            return
+        main = served[0]
+        interface = settings.interface or main.interface or ""
+        link = read_link(interface)
+        source = self._source if self._source and self._source.version == version else main.source
+        source = source or _address_of(interface, version)
+        if link is None or link.mac is None:
+            self._why_not_packet = f"{interface} has no Ethernet headers"
+        elif source is None:
+            self._why_not_packet = f"{interface} has no IPv{version} address, and there is no --source-ip"
+        else:
+            _check_mtu(interface, link, version)
+            template = self._template(interface, link.mac, source, main)
+            targets = union([routes.pop(route) for route in served])
+            self._chosen.paths.append(Path(version, targets, interface, source, template))
+            self._chosen.lifelines.append((interface, None))
+
+    def _routes_for_frames(self, routes: dict[Route, AddressSet]) -> list[Route]:
+        """Those whose targets all go to one MAC address, starting with the one that has most of them."""
+        settings = self._settings
+        loads = {route: (targets & self._allowed).size for route, targets in routes.items()}
+        ranked = sorted(routes, key=loads.__getitem__, reverse=True)
+        remote = [route for route in ranked if route.kind == "remote" and _is_up(route)]
+        if settings.interface and settings.gateway_mac:  # the way out is spelled out, as for ZMap
+            kinds = ("none", "local") if settings.sender == "packet" else ("none",)
+            served = remote + [route for route in ranked if route.kind in kinds]
+        elif settings.gateway_mac:
+            served = [route for route in remote if route.interface == remote[0].interface]
+        else:
+            # An IPv4 route through an IPv6 gateway is left to the kernel.
+            served = [r for r in remote if r.gateway and r.source and r.gateway.version == r.source.version][
+                :1
+            ]
+            if remote and not served:
+                self._why_not_packet = (
+                    f"they are on the link {remote[0].interface} itself, and need --gateway-mac"
+                )
+        return served if any(loads[route] for route in served) else []
+
+    def _template(self, interface: str, mac: str, source: Address, route: Route) -> bytes:
+        from scanner import ethernet  # scapy takes longer to import than a small scan takes to send
+
+        gateway_mac = self._settings.gateway_mac
+        if not gateway_mac:
+            assert route.gateway and route.source
+            gateway_mac = ethernet.find_gateway_mac(interface, mac, route.source, route.gateway)
+        return ethernet.frame_template(mac, gateway_mac, source)
+
+    def _add_udp_paths(self, version: int, routes: dict[Route, AddressSet]) -> None:
+        source = self._own_source if self._own_source and self._own_source.version == version else None
+        groups: dict[tuple[str | None, bool], list[AddressSet]] = {}
+        for route, targets in routes.items():
+            if route.kind == "local":
+                groups.setdefault((None, False), []).append(targets)
+            elif route.kind == "remote" and route.interface and _is_up(route):
+                groups.setdefault((self._settings.interface, route.gateway is None), []).append(targets)
+                if probed := targets & self._allowed:
+                    self._chosen.lifelines.append((route.interface, next(probed.addresses())))
+        for (interface, on_link), parts in groups.items():
+            self._chosen.paths.append(Path(version, union(parts), interface, source, on_link=on_link))
+
+
+def _is_up(route: Route) -> bool:
+    link = read_link(route.interface or "")
+    return link is not None and link.up
+
+
+def _is_own(address: Address) -> bool:
+    with Router() as router:
+        return router.route(address).kind == "local"
+
+
+def _address_of(interface: str, version: int) -> Address | None:
+    """The source address that the kernel would use on this interface. Connecting UDP sends nothing."""
+    try:
+        with socket.socket(FAMILIES[version], socket.SOCK_DGRAM) as unused:
+            unused.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+            unused.connect(("192.0.2.1" if version == 4 else "ff0e::db8:0:1", 9))
+            address = parse_address(unused.getsockname()[0].partition("%")[0])
+    except OSError:
+        return None
+    return None if address.is_unspecified or address.is_loopback else address
+
+
+def _check_mtu(interface: str, link: Link, version: int) -> None:
+    needed = PROBE_SIZE + 8 + (20 if version == 4 else 40)
+    if link.mtu < needed:
+        raise ScanError(f"{interface} has an MTU of {link.mtu}, and a QUIC probe needs {needed}")

@@ -1,0 +1,214 @@
+"""Runs one shard of a scan, and reports its responders and a position to resume from."""
+
+import asyncio
+import logging
+import os
+import time
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv6Address
+from typing import Any
+
+from blocklists.errors import DoqscanError, InputError
+from blocklists.gate import Gate
+from blocklists.sets import AddressSet
+from scanner.board import Board
+from scanner.crew import Crew
+from scanner.order import Order
+from scanner.paths import Paths, choose_paths
+from scanner.plan import Plan, exclusions_now, plan_for
+from scanner.position import Position
+from scanner.probes import signature
+from scanner.quic import version_name
+from scanner.replies import Finding
+from scanner.settings import ScanSettings
+from scanner.sieve import Sieve
+from scanner.updates import Counters, Responder, Update
+
+__all__ = ["Counters", "Responder", "Scan", "Update"]
+
+log = logging.getLogger(__name__)
+
+UPDATE_EVERY = 0.25
+MIN_REPLY_TIME = 1.0  # seconds that the position trails the senders, however short the cooldown
+STOP_COOLDOWN = 1.0  # after `stop`: long enough to close most connections that our probes opened
+_TICK = 0.025
+
+
+class Scan:
+    """Sending and receiving run in child processes, at their own pace, whatever the caller's loop does."""
+
+    def __init__(self, settings: ScanSettings, gate: Gate, resume: Mapping[str, Any] | None = None) -> None:
+        self.settings = settings
+        self._gate = gate
+        self._order = Order(settings)
+        self._resumed = bool(resume)
+        self._position = (
+            Position.from_json(resume, self._order) if resume else Position(0, self._order.length)
+        )
+        self._earlier = self._position.counters
+        self._reported_earlier = frozenset(self._position.reported)
+        self._responders = 0
+        self._paths: Paths | None = None
+        self._board: Board | None = None
+        self._crew: Crew | None = None
+        self._plan: Plan | None = None
+        self._planned_for = AddressSet()
+        self._stopped = False
+        self._last_probe: float | None = None
+
+    def check(self) -> None:
+        """Raises whatever would keep the scan from starting. Sends at most ARP or ND to the gateway."""
+        if self._paths is not None:
+            return
+        with self._gate:
+            excluded = exclusions_now(self._gate)
+            self._replan(excluded)
+        signature(self._gate.contact)
+        if self.settings.pcap:
+            _check_writable(self.settings.pcap)
+        if self.settings.max_targets and not self._resumed:
+            self._position.end = Sieve(self._order, excluded).end()
+        self._paths = choose_paths(self.settings, self.settings.targets - excluded)
+
+    def stop(self) -> None:
+        """Ends the scan early. `updates` goes on until its last update."""
+        self._stopped = True
+        if self._board:
+            self._board.state.stopped = True
+
+    def set_rate(self, rate: float) -> None:
+        """Replaces `rate` and `bandwidth`; 0 is no limit. `prefix_rate` still holds."""
+        self.settings = replace(self.settings, rate=rate, bandwidth=None)
+        if self._plan:
+            self._replan(self._planned_for)
+
+    @property
+    def uncovered(self) -> AddressSet:
+        """Targets that may have been skipped so far: unroutable, or excluded at any time."""
+        skipped = self._planned_for | self._gate.ever_excluded
+        if self._paths:
+            skipped |= self._paths.unroutable
+        if self._crew:
+            skipped |= self._crew.excluded | self._crew.failed
+        return self.settings.targets & skipped
+
+    async def updates(self) -> AsyncGenerator[Update, None]:
+        """Runs the scan. A failure, or a cancellation that reaches it, is raised after a last update."""
+        if self._board:
+            raise RuntimeError("a Scan runs once; make another with the last position")
+        with ExitStack() as stack:
+            stack.enter_context(self._gate)
+            await asyncio.to_thread(self.check)
+            self._start(stack)
+            ending: BaseException | None = None
+            update_at = 0.0
+            while True:
+                try:
+                    await asyncio.sleep(_TICK)
+                    if self._tick():
+                        break
+                except asyncio.CancelledError as cancelled:
+                    insisted, ending = ending is not None, cancelled
+                    self.stop()
+                    if insisted:
+                        break
+                except DoqscanError as error:
+                    ending = error
+                    break
+                if time.monotonic() >= update_at:
+                    update_at = time.monotonic() + UPDATE_EVERY
+                    yield self._update()
+        yield self._update(last=True)
+        if ending:
+            raise ending
+
+    def _start(self, stack: ExitStack) -> None:
+        assert self._paths and self._plan
+        self._board = Board.create(self._position.step, self._position.end, self._plan.rate)
+        stack.callback(os.close, self._board.descriptor)
+        self._board.state.stopped = self._stopped
+        self._crew = Crew(self.settings, self._gate, self._paths, self._board, self._resumed, stack)
+
+    def _tick(self) -> bool:
+        """Takes in the news, and says whether the scan is over."""
+        assert self._board and self._crew
+        self._crew.gather()
+        excluded = self._gate.current()
+        if excluded is not None and excluded is not self._planned_for:
+            self._replan(excluded)
+        self._position.note_sent(self._board.sent_up_to(), time.monotonic())
+        if self._crew.sending:
+            return False
+        if self._last_probe is None:
+            self._last_probe = time.monotonic()
+        cooldown = self.settings.cooldown if any(tally.sent for tally in self._board.tallies) else 0.0
+        waited = self._crew.report.heard_until - self._last_probe
+        if waited >= cooldown and self._board.sent_up_to() == self._position.end:
+            self._position.settle(self._last_probe, len(self.settings.probes))
+            return True
+        return waited >= (min(cooldown, STOP_COOLDOWN) if self._stopped else cooldown)
+
+    def _replan(self, excluded: AddressSet) -> None:
+        """Fewer targets mean more probes a second for each prefix, and more may need a contact."""
+        plan = plan_for(self.settings, excluded)
+        self._gate.require_contact(plan.public)
+        self._plan, self._planned_for = plan, excluded
+        if self._board:
+            self._board.pacer.rate = plan.rate
+
+    def _update(self, last: bool = False) -> Update:
+        assert self._board and self._crew
+        findings = [found for found in self._crew.take_findings() if found.key not in self._reported_earlier]
+        self._responders += len(findings)
+        position = self._position
+        position.reported.update(found.key for found in findings)
+        reply_time = max(self.settings.cooldown, MIN_REPLY_TIME)
+        position.settle(self._crew.report.heard_until - reply_time, len(self.settings.probes))
+        position.counters = self._counters()
+        return Update(
+            responders=list(map(self._responder, findings)),
+            position=position.to_json(self._order),
+            counters=position.counters,
+            done=last and position.step == self._order.length,
+            progress=self._board.sent_up_to() / position.end if position.end else 1.0,
+            paused=not last and any(tally.paused for tally in self._board.tallies),
+        )
+
+    def _counters(self) -> Counters:
+        assert self._board and self._crew and self._plan
+        earlier, report, tallies = self._earlier, self._crew.report, self._board.tallies
+        return Counters(
+            sent=earlier.sent + sum(tally.sent for tally in tallies),
+            excluded=self._plan.excluded,
+            unroutable=earlier.unroutable + sum(tally.unroutable for tally in tallies),
+            responders=earlier.responders + self._responders,
+            replies=earlier.replies + report.replies,
+            invalid=earlier.invalid + report.invalid,
+            dropped=earlier.dropped + report.dropped,
+            closes=earlier.closes + report.closes,
+        )
+
+    def _responder(self, found: Finding) -> Responder:
+        return Responder(
+            IPv4Address(found.address) if len(found.address) == 4 else IPv6Address(found.address),
+            found.port,
+            self.settings.probes[found.key % len(self.settings.probes)],
+            found.reply,
+            _names(found.versions),
+            datetime.fromtimestamp(found.time, UTC),
+        )
+
+
+@lru_cache(maxsize=256)
+def _names(versions: tuple[int, ...]) -> tuple[str, ...]:
+    return tuple(map(version_name, versions))
+
+
+def _check_writable(path: str) -> None:
+    place = path if os.path.exists(path) else os.path.dirname(os.path.abspath(path))
+    if os.path.isdir(path) or not os.access(place, os.W_OK):
+        raise InputError(f"{path}: cannot write the capture there")

@@ -1,0 +1,152 @@
+"""A sending process: claims stretches of the order, and sends their probes at the shared pace."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from blocklists.sets import AddressSet
+from blocklists.spans import Addresses, Spans
+from scanner.arrays import as_set, family
+from scanner.assignment import Assignment
+from scanner.board import Board
+from scanner.children import Tell
+from scanner.dispatch import dispatch
+from scanner.errors import ScanError
+from scanner.lanes import CAPACITY, Lane, Load, open_lane
+from scanner.order import Endpoints, Order
+from scanner.pool import ENTRIES, Pool
+from scanner.sieve import Sieve
+
+MAX_STALL = 15.0  # seconds without room for a single probe, after which the link counts as dead
+
+_STRETCH_SECONDS = 0.1  # of the whole scan's sending
+_NAP = 0.02  # the longest sleep between two looks at the board and the gate
+_TELL_EVERY = 0.25
+
+
+class Failed(NamedTuple):
+    """Targets to which the kernel would not send."""
+
+    addresses: AddressSet
+
+
+def send(tell: Tell, assignment: Assignment, number: int) -> None:
+    """Tells the parent of all that it skips: each `AddressSet` of exclusions, and what `Failed`."""
+    with assignment.gate:
+        _Sender(tell, assignment, number).run()
+
+
+class _Sender:
+    def __init__(self, tell: Tell, assignment: Assignment, number: int) -> None:
+        self._tell = tell
+        self._settings = settings = assignment.settings
+        self._gate = assignment.gate
+        self._board = Board(assignment.board)
+        self._tally = self._board.tallies[number]
+        self._order = Order(settings)
+        self._pool = Pool(settings, assignment.key, self._gate.contact)
+        self._lanes = [open_lane(outlet, self._pool.payloads) for outlet in assignment.outlets]
+        self._ports = np.array(settings.ports, np.uint16)
+        self._sieve: Sieve | None = None
+        self._told: AddressSet | None = None
+        self._failed: list[Addresses] = []
+        self._failed_told = 0.0
+        self._max_runtime = settings.max_runtime or math.inf
+
+    def run(self) -> None:
+        if (sieve := self._current_sieve()) and sieve.count > ENTRIES // 4:
+            self._pool.build(range(self._pool.rows))  # now, while no clock runs
+        while not self._board.state.listening and not self._must_stop():
+            time.sleep(0.002)
+        while sieve := self._current_sieve():
+            rate = self._board.pacer.rate or math.inf
+            probes = min(rate * _STRETCH_SECONDS / self._settings.senders, CAPACITY)
+            stretch = self._board.claim(
+                self._tally, sieve.stride(probes / self._settings.probes_per_endpoint)
+            )
+            if stretch is None or not all(self._send(part, sieve) for part in sieve.between(*stretch)):
+                break
+            if self._failed and time.monotonic() > self._failed_told + _TELL_EVERY:
+                self._tell_failed()
+        self._tell_failed()
+
+    def _current_sieve(self) -> Sieve | None:
+        """Waits out a pause. None if it is time to stop."""
+        while not self._must_stop():
+            excluded = self._gate.current()
+            if excluded is None:
+                self.wait_out("paused", 0)
+                continue
+            if self._sieve is None or self._sieve.excluded is not excluded:
+                self.on_exclusions(excluded)
+                self._sieve = Sieve(self._order, excluded)
+            return self._sieve
+        return None
+
+    def _send(self, endpoints: Endpoints, sieve: Sieve) -> bool:
+        unroutable = len(endpoints)
+        for lane in self._lanes:
+            if lane.path.version == endpoints.version:
+                served = endpoints.where(
+                    family(lane.path.targets, endpoints.version).contains(endpoints.addresses)
+                )
+                unroutable -= len(served)
+                if not self._send_through(lane, served, sieve):
+                    return False
+        self._tally.unroutable += unroutable * self._settings.probes_per_endpoint
+        return True
+
+    def _send_through(self, lane: Lane, endpoints: Endpoints, sieve: Sieve) -> bool:
+        each = self._settings.probes_per_endpoint
+        for start in range(0, len(endpoints), CAPACITY // each):
+            part = endpoints.part(start, start + CAPACITY // each)
+            addresses, ports = part.addresses, self._ports.take(part.ports.view(np.int64))
+            if each > 1:
+                addresses, ports = addresses.repeat(each), ports.repeat(each)
+            load = Load(addresses, ports, self._pool.rows_for(part.addresses, part.ports))
+            if not dispatch(lane, load, sieve.excluded, self._gate, self):
+                return False
+        return True
+
+    def _must_stop(self) -> bool:
+        state = self._board.state
+        return bool(state.stopped or time.monotonic() - state.began >= self._max_runtime)
+
+    def _tell_failed(self) -> None:
+        for version in {addresses.dtype for addresses in self._failed}:
+            failed = np.concatenate([addresses for addresses in self._failed if addresses.dtype == version])
+            self._tell(Failed(as_set(Spans.merged(failed, failed))))
+        self._failed.clear()
+        self._failed_told = time.monotonic()
+
+    def turn(self, waiting: int) -> int:
+        while not self._must_stop():
+            count = min(waiting, self._board.pacer.batch_size())
+            wait = self._board.take(count)
+            if not wait:
+                return count
+            time.sleep(min(wait, _NAP))
+        return 0
+
+    def on_sent(self, count: int) -> None:
+        self._tally.sent += count
+        self._tally.paused = False
+
+    def on_unroutable(self, addresses: Addresses) -> None:
+        self._tally.unroutable += len(addresses)
+        self._failed.append(addresses.copy())
+
+    def on_exclusions(self, excluded: AddressSet) -> None:
+        if excluded is not self._told:
+            self._tell(excluded)
+            self._told = excluded
+
+    def wait_out(self, obstacle: str, seconds: float) -> bool:
+        if obstacle == "paused":
+            self._tally.paused = True
+            time.sleep(_NAP)
+        elif seconds > MAX_STALL:
+            raise ScanError(f"the link has taken no probe for {MAX_STALL:.0f} s")
+        return not self._must_stop()

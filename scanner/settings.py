@@ -1,0 +1,117 @@
+"""What a scan sends, to whom, how fast and by which path."""
+
+import math
+import re
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from blocklists.addresses import parse_address
+from blocklists.errors import InputError
+from blocklists.sets import AddressSet
+from scanner.probes import PROBES
+from scanner.quic import DOQ_PORTS
+
+DEFAULT_RATE = 1000.0
+SEND_PATHS = ("auto", "packet", "udp")
+MAX_IPV6_TARGETS = 2**32
+MAX_SENDERS = 64
+MAX_REPEAT = 100
+
+
+@dataclass(frozen=True)
+class ScanSettings:
+    targets: AddressSet  # before exclusions
+    ports: tuple[int, ...] = DOQ_PORTS
+    probes: tuple[str, ...] = ("zero", "initial")
+    rate: float | None = None  # probes a second; 0: no limit; None: `bandwidth` if set, else DEFAULT_RATE
+    bandwidth: float | None = None  # bits a second on the wire
+    prefix_rate: float = 100.0  # probes a second to one public /24 or /48; 0: no limit
+    seed: int | None = None  # None is replaced by a random one, unless there are shards
+    shards: int = 1
+    shard: int = 0
+    cooldown: float = 3.0
+    sender: str = "auto"
+    senders: int = 1
+    interface: str | None = None
+    source_ip: str | None = None
+    gateway_mac: str | None = None
+    repeat: int = 1
+    max_targets: int | None = None  # endpoints
+    max_runtime: float | None = None  # seconds of sending, counted anew by each resume
+    pcap: str | None = None
+    only: Mapping[int, AddressSet] | None = None  # if set, a port is probed only at these addresses
+
+    def __post_init__(self) -> None:
+        self._check_targets()
+        self._check_numbers()
+        self._check_path()
+        normal = {
+            "ports": tuple(sorted(set(self.ports))),
+            "probes": tuple(name for name in PROBES if name in self.probes),
+            "seed": secrets.randbits(48) if self.seed is None and self.shards == 1 else self.seed,
+            "source_ip": self.source_ip and str(parse_address(str(self.source_ip))),
+            "pcap": self.pcap and str(self.pcap),
+        }
+        for name, value in normal.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def probes_per_endpoint(self) -> int:
+        return len(self.probes) * self.repeat
+
+    def to_json(self) -> dict[str, Any]:
+        """Everything but `targets` and `only`."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        del values["targets"], values["only"]
+        return values | {"ports": list(self.ports), "probes": list(self.probes)}
+
+    @classmethod
+    def from_json(
+        cls, data: Mapping[str, Any], targets: AddressSet, only: Mapping[int, AddressSet] | None = None
+    ) -> "ScanSettings":
+        if unknown := set(data) - {field.name for field in fields(cls)}:
+            raise InputError(f"unknown scan settings, perhaps of a newer doqscan: {sorted(unknown)}")
+        return cls(targets=targets, only=only, **data)
+
+    def _check_targets(self) -> None:
+        if self.targets.v6.size > MAX_IPV6_TARGETS:
+            raise InputError(
+                "a scan holds at most 2^32 IPv6 addresses (a /96); give a hitlist of known addresses with -i"
+            )
+        if not self.ports:
+            raise InputError("--ports needs at least one port")
+        for port in self.ports:
+            _check_whole("a port", port, 1, 65535)
+        if not self.probes or not set(self.probes) <= set(PROBES):
+            raise InputError(f"--probe takes any of {', '.join(PROBES)}, not {','.join(self.probes)!r}")
+
+    def _check_numbers(self) -> None:
+        for name in ("rate", "bandwidth", "prefix_rate", "cooldown", "max_runtime"):
+            value = getattr(self, name)
+            if value is not None and not 0 <= value < math.inf:
+                raise InputError(f"--{name.replace('_', '-')} must be a number from 0 up, not {value}")
+        if self.max_runtime == 0:
+            raise InputError("--max-runtime must be more than 0")
+        _check_whole("--senders", self.senders, 1, MAX_SENDERS)
+        _check_whole("--repeat", self.repeat, 1, MAX_REPEAT)
+        _check_whole("--shards", self.shards, 1, 2**31 - 1)
+        _check_whole("--shard", self.shard, 0, self.shards - 1)
+        if self.max_targets is not None:
+            _check_whole("--max-targets", self.max_targets, 1, 2**63 - 1)
+        if self.seed is not None:
+            _check_whole("--seed", self.seed, 0, 2**63 - 1)
+
+    def _check_path(self) -> None:
+        if self.sender not in SEND_PATHS:
+            raise InputError(f"--sender takes one of {', '.join(SEND_PATHS)}, not {self.sender!r}")
+        if self.gateway_mac and not re.fullmatch(r"[0-9a-fA-F]{2}(:[0-9a-fA-F]{2}){5}", self.gateway_mac):
+            raise InputError(f"--gateway-mac must look like 02:00:00:00:00:01, not {self.gateway_mac!r}")
+        if self.gateway_mac and self.sender == "udp":
+            raise InputError("--gateway-mac has no effect with --sender udp, where the kernel picks the hop")
+
+
+def _check_whole(name: str, value: int, lowest: int, highest: int) -> None:
+    if not isinstance(value, int) or not lowest <= value <= highest:
+        raise InputError(f"{name} must be a whole number from {lowest} to {highest}, not {value}")

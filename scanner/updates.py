@@ -1,0 +1,44 @@
+"""What a running scan tells its caller."""
+
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from typing import Any
+
+from blocklists.addresses import Address
+
+
+@dataclass(frozen=True, slots=True)
+class Responder:
+    ip: Address
+    port: int
+    probe: str
+    reply: str  # version_negotiation, initial, handshake or retry
+    versions: tuple[str, ...]  # those listed, or else the reply's own
+    time: datetime
+
+
+@dataclass(frozen=True)
+class Counters:
+    """Cumulative over resumes, so what a resume repeats is in `sent` and `replies` twice."""
+
+    sent: int = 0  # probes
+    excluded: int = 0  # addresses
+    unroutable: int = 0  # probes that had no route, or that this machine's firewall refused
+    responders: int = 0  # one for each endpoint and probe answered
+    replies: int = 0  # datagrams that answer a probe
+    invalid: int = 0  # other datagrams that reached our port
+    dropped: int = 0  # datagrams for which the kernel had no room
+    closes: int = 0
+
+    def to_json(self) -> dict[str, int]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class Update:
+    responders: list[Responder]
+    position: dict[str, Any]  # safe to resume from, once these and all earlier responders are stored
+    counters: Counters
+    done: bool  # the whole shard is covered, and the cooldown is over
+    progress: float = 0.0  # the share of the scan that has been sent, from 0 to 1
+    paused: bool = False  # the exclusions cannot be read, so nothing is being sent
