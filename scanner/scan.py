@@ -15,6 +15,7 @@ from typing import Any
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
+from blocklists.sources import changed, union
 from scanner.board import Board
 from scanner.crew import Crew
 from scanner.order import Order
@@ -57,6 +58,8 @@ class Scan:
         self._crew: Crew | None = None
         self._plan: Plan | None = None
         self._planned_for = AddressSet()
+        self._skipped: list[AddressSet] = []
+        self._uncovered = AddressSet()
         self._stopped = False
         self._last_probe: float | None = None
 
@@ -88,13 +91,18 @@ class Scan:
 
     @property
     def uncovered(self) -> AddressSet:
-        """Targets that may have been skipped so far: unroutable, or excluded at any time."""
-        skipped = self._planned_for | self._gate.ever_excluded
+        """Targets that were unroutable, or excluded at any time. The same object until it changes."""
+        skipped = [self._gate.ever_excluded]
         if self._paths:
-            skipped |= self._paths.unroutable
+            skipped.append(self._paths.unroutable)
         if self._crew:
-            skipped |= self._crew.excluded | self._crew.failed
-        return self.settings.targets & skipped
+            skipped += [self._crew.excluded, self._crew.failed]
+        if changed(self._skipped, skipped):
+            uncovered = self._uncovered | self.settings.targets & union(skipped)
+            self._skipped = skipped
+            if uncovered != self._uncovered:
+                self._uncovered = uncovered
+        return self._uncovered
 
     async def updates(self) -> AsyncGenerator[Update, None]:
         """Runs the scan. A failure, or a cancellation that reaches it, is raised after a last update."""
