@@ -1,12 +1,15 @@
 """Builds the gate that every command sends through, and says why it excludes an address."""
 
+import asyncio
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager
 
 from blocklists.addresses import Address, format_range
 from blocklists.gate import Gate
 from blocklists.lists import Entry, read_entries
 from blocklists.reserved import RESERVED
+from blocklists.sources import Source
 from blocklists.text import FileName
 from doqscan.inventory.watched import Register
 from doqscan.location import Location
@@ -19,6 +22,7 @@ def build_gate(
     blocklists: Iterable[FileName] = (),
     allowlists: Iterable[FileName] = (),
     contact: str | None = None,
+    sources: Iterable[Source] = (),
 ) -> Gate:
     """A gate that also holds the inventory's opt-outs. Blocklists that are URLs are downloaded now."""
     files = [os.fspath(name) for name in blocklists]
@@ -26,7 +30,17 @@ def build_gate(
         from doqscan.downloads import refreshed  # brings in ssl and http
 
         files = [refreshed(name, location.home / "blocklists") for name in files]
-    return Gate(allow_reserved, dict.fromkeys(files), allowlists, [Register(location)], contact)
+    return Gate(allow_reserved, dict.fromkeys(files), allowlists, [Register(location), *sources], contact)
+
+
+@asynccontextmanager
+async def opened(gate: Gate) -> AsyncIterator[Gate]:
+    """`with gate`, without holding up the event loop while long lists are read."""
+    await asyncio.to_thread(gate.__enter__)
+    try:
+        yield gate
+    finally:
+        await asyncio.to_thread(gate.__exit__)
 
 
 def listed_exclusions(gate: Gate, address: Address) -> Iterator[dict[str, str | None]]:

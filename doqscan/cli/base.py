@@ -111,6 +111,11 @@ def group(name: str, example: str, **more: Any) -> Callable[[Callable[..., Any]]
     return click.group(name, cls=Group, example=example, **more)
 
 
+def typed(name: str) -> bool:
+    """Whether this parameter of the running command was on its command line."""
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
+
+
 def location() -> Location:
     """The inventory that the running command was pointed to."""
     url = _setting(click.get_current_context(), "db")

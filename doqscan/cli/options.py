@@ -110,6 +110,13 @@ def _gate(
     )
 
 
+contact_option = click.option(
+    "--contact",
+    metavar="URL",
+    callback=_contact,
+    help="Who is scanning, and how to opt out. Needed for more than 256 public addresses.",
+)
+
 gate_options = bundle(
     "gate",
     _gate,
@@ -125,12 +132,7 @@ gate_options = bundle(
         "-w", "--allowlist", type=FILE, multiple=True, help="Send only to addresses in this file. Repeatable."
     ),
     click.option("--allow-reserved", is_flag=True, help="Allow private and loopback ranges. Opt-outs stay."),
-    click.option(
-        "--contact",
-        metavar="URL",
-        callback=_contact,
-        help="Who is scanning, and how to opt out. Needed for more than 256 public addresses.",
-    ),
+    contact_option,
 )
 
 

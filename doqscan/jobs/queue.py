@@ -1,6 +1,6 @@
 """The job queue across machines: PGQueuer, in a schema of its own in the inventory's database.
 
-A worker takes one job at a time, which PGQueuer's QueueManager cannot be limited to, so this uses its queries.
+A worker takes one job at a time. PGQueuer's QueueManager takes at least two, so this uses its queries.
 """
 
 from __future__ import annotations

@@ -16,13 +16,15 @@ SELECT week, settings ->> 'stage' AS stage, id AS scan_id, partial
 FROM scans WHERE kind = 'scan' AND settings ->> 'stage' IS NOT NULL;
 COMMENT ON VIEW weekly_scans IS 'The scans that `weekly` made: a recheck and a sweep for each week.';
 
-CREATE TABLE shared_exclusions (
-    scan_id   bigint PRIMARY KEY REFERENCES scans ON DELETE CASCADE,
-    revision  bigint NOT NULL DEFAULT 1,
-    addresses bytea
+CREATE TABLE scan_orders (
+    scan_id  bigint PRIMARY KEY REFERENCES scans ON DELETE CASCADE,
+    revision bigint NOT NULL DEFAULT 1,
+    job      jsonb NOT NULL,
+    excluded bytea
 );
-COMMENT ON TABLE shared_exclusions IS
-    'What the coordinator of a distributed scan excludes, for workers that lack its files. NULL pauses them.';
+COMMENT ON TABLE scan_orders IS 'The current settings of each distributed scan that is under way.';
+COMMENT ON COLUMN scan_orders.excluded IS
+    'What the coordinator excludes, for workers that lack its files. NULL pauses them.';
 
 CREATE TABLE workers (
     vantage text NOT NULL,

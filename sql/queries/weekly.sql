@@ -63,25 +63,24 @@ SELECT * FROM adoption_weekly WHERE week = :week;
 -- name: unfinished_shards(scan_id)
 SELECT shard FROM shards WHERE scan_id = :scan_id AND state <> 'finished' ORDER BY shard;
 
--- name: scan_week(scan_id)$
-SELECT week FROM scans WHERE id = :scan_id;
-
--- name: is_superseded(scan_id)$
-SELECT EXISTS (SELECT FROM weekly_scans WHERE scan_id > :scan_id);
-
 -- name: shards_in_hand(scan_id)$
 SELECT count(*) FROM held_shards WHERE scan_id = :scan_id;
 
--- name: share_exclusions(scan_id, addresses)!
-INSERT INTO shared_exclusions AS old (scan_id, addresses) VALUES (:scan_id, :addresses)
-ON CONFLICT (scan_id) DO UPDATE SET addresses = excluded.addresses, revision = old.revision + 1;
+-- name: give_orders(scan_id, job, excluded)!
+INSERT INTO scan_orders AS old (scan_id, job, excluded) VALUES (:scan_id, :job, :excluded)
+ON CONFLICT (scan_id) DO UPDATE SET job = excluded.job, excluded = excluded.excluded, revision = old.revision + 1;
 
--- name: unshare_exclusions(scan_id)!
-DELETE FROM shared_exclusions WHERE scan_id = :scan_id;
+-- name: standing_orders(scan_id)$
+-- None for a scan that `weekly` has given up for a later one.
+SELECT job FROM scan_orders
+WHERE scan_id = :scan_id AND NOT EXISTS (SELECT FROM weekly_scans WHERE scan_id > :scan_id);
 
--- name: shared_exclusions_since(scan_id, revision)^
-SELECT revision, addresses IS NULL AS paused, CASE WHEN revision <> :revision THEN addresses END AS addresses
-FROM shared_exclusions WHERE scan_id = :scan_id;
+-- name: exclusions_since(scan_id, revision)^
+SELECT revision, excluded IS NULL AS paused, CASE WHEN revision <> :revision THEN excluded END AS excluded
+FROM scan_orders WHERE scan_id = :scan_id;
+
+-- name: forget_orders(scan_id)!
+DELETE FROM scan_orders WHERE scan_id = :scan_id;
 
 -- name: report_worker(vantage, host, task)!
 INSERT INTO workers (vantage, host, task) VALUES (:vantage, :host, :task)

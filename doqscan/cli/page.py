@@ -1,0 +1,48 @@
+"""`doqscan page`: the page that tells probed networks who is scanning."""
+
+import logging
+from pathlib import Path
+
+import click
+
+from blocklists.errors import InputError
+from doqscan.cli.base import command
+from doqscan.cli.options import bundle, contact_option
+from doqscan.cli.scan_flags import ports_option, probe_option
+from doqscan.infopage import Identity, write_page
+
+log = logging.getLogger(__name__)
+
+
+def _identity(operator: str | None, optout_email: str | None, source_address: tuple[str, ...]) -> Identity:
+    return Identity(operator, optout_email, source_address)
+
+
+identity_options = bundle(
+    "identity",
+    _identity,
+    click.option("--operator", metavar="NAME", help="Who is scanning, for the information page."),
+    click.option("--optout-email", metavar="ADDRESS", help="Where requests to opt out go."),
+    click.option(
+        "--source-address", metavar="RANGE", multiple=True, help="Where probes come from. Repeatable."
+    ),
+)
+
+
+@command("page", example="doqscan page --config doqscan.toml /var/www/scan")
+@click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
+@contact_option
+@identity_options
+@ports_option
+@probe_option
+def cli(
+    folder: Path, contact: str | None, identity: Identity, ports: tuple[int, ...], probes: tuple[str, ...]
+) -> None:
+    """Write the information page and its probing.txt.
+
+    Put it online before the first scan. `weekly` renews it in its own folder.
+    """
+    if not contact:
+        raise InputError("the page needs --contact, the URL at which it will be served")
+    write_page(folder, identity, contact, ports, probes)
+    log.info("wrote index.html and .well-known/probing.txt in %s", folder)

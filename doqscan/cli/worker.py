@@ -1,0 +1,46 @@
+"""`doqscan worker`: one machine's share of distributed scans and measurements."""
+
+from typing import Any
+
+import click
+
+from blocklists.errors import InputError
+from blocklists.gate import Gate
+from doqscan.cli.base import command, location, run_async
+from doqscan.cli.options import FILE, gate_options
+from doqscan.cli.run import vantage_option
+from doqscan.cli.scan_flags import path_options
+from doqscan.exclusions import opened
+from doqscan.inventory.database import open_inventory
+from doqscan.jobs.checkpoint import is_piped
+
+
+@command("worker", example="doqscan worker --vantage ams1 --db postgresql://doqscan@db.example.org/doqscan")
+@vantage_option
+@path_options
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Processes that verify.")
+@click.option("--ca-file", type=FILE, help="This machine's copy of the roots to trust.")
+@gate_options
+def cli(
+    vantage: str, send_path: dict[str, Any], workers: int | None, ca_file: str | None, gate: Gate
+) -> None:
+    """Take shards and measurements from the queue, until stopped.
+
+    Targets, rate, contact and exclusions come with each job. Lists given here exclude more.
+    """
+    # These need the extra "cluster", which `doqscan --help` does not.
+    from doqscan.jobs.distribute import Machine
+    from doqscan.jobs.worker import Worker
+
+    verifying = {name: value for name, value in (("workers", workers), ("ca_file", ca_file)) if value}
+    machine = Machine(vantage, send_path, verifying, gate.blocklists, gate.allowlists)
+    if any(map(is_piped, (*gate.blocklists, *gate.allowlists))):
+        raise InputError("a worker reads its lists anew for each job, so they must be files or URLs")
+
+    async def work() -> None:
+        async with open_inventory(location()) as inventory:
+            async with opened(gate):
+                pass  # a bad list stops the worker now, and not at its first job
+            await Worker(inventory, machine).run()
+
+    run_async(work())

@@ -1,0 +1,44 @@
+"""Carries repeatable work across a restart of the database."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import asyncpg
+
+from doqscan.inventory.database import Inventory, InventoryError, explain
+
+log = logging.getLogger(__name__)
+
+_Result = TypeVar("_Result")
+
+PATIENCE = 3600.0
+RETRY_SECONDS = 1.0
+# The errors of a server that is away, and not of a query that is wrong.
+OUTAGES = (
+    InventoryError,
+    ConnectionError,
+    TimeoutError,
+    asyncpg.InterfaceError,
+    asyncpg.PostgresConnectionError,
+    asyncpg.OperatorInterventionError,
+)
+
+
+async def outlasting(inventory: Inventory, work: Callable[[], Awaitable[_Result]]) -> _Result:
+    """Does the work again after each outage, and gives up when it has failed for an hour on end."""
+    failing_since = None
+    while True:
+        started = time.monotonic()
+        try:
+            return await work()
+        except OUTAGES as error:
+            now = time.monotonic()
+            if failing_since is None or now - started > 120:
+                failing_since = now
+                log.warning("waiting for the inventory: %s", explain(error, inventory.url))
+            if now - failing_since > PATIENCE:
+                raise
+        await asyncio.sleep(RETRY_SECONDS)

@@ -1,0 +1,49 @@
+"""Everything that a scan into the inventory is started with, in a form that can be stored and restored."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from blocklists.errors import InputError
+from doqscan.inventory.scans import StoredShard
+from scanner.settings import ScanSettings
+from verifier.settings import VerifySettings
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Job:
+    scan: ScanSettings
+    verify: VerifySettings = field(default_factory=VerifySettings)
+    gate: Mapping[str, Any] = field(default_factory=dict)  # the arguments of `build_gate`
+    geo: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if "doq" not in self.verify.protocols:
+            raise InputError("--protocols must include doq here, or the week would count no resolver")
+
+    def scanning(self, **changes: Any) -> Self:
+        return replace(self, scan=replace(self.scan, **changes))
+
+    def to_json(self) -> dict[str, Any]:
+        """All but the targets. Paths are absolute, so that it resumes from any folder."""
+        ca_file = self.verify.ca_file and os.path.abspath(self.verify.ca_file)
+        pcap = self.scan.pcap and os.path.abspath(self.scan.pcap)
+        return {
+            "format": FORMAT,
+            "scan": self.scan.to_json() | {"pcap": pcap},
+            "verify": self.verify.to_json() | {"ca_file": ca_file},
+            "gate": dict(self.gate),
+            "geo": [os.path.abspath(path) for path in self.geo],
+        }
+
+    @classmethod
+    def of(cls, stored: StoredShard, shard: int) -> Self:
+        """As the shard last ran, which may differ from how the scan's first shard was started."""
+        data = (stored.position or {}).get("job") or stored.settings
+        if data.get("format") != FORMAT:
+            raise InputError("this scan was not started by this version of `doqscan run`; upgrade doqscan")
+        scan = ScanSettings.from_json(data["scan"] | {"shard": shard}, stored.targets, stored.only)
+        return cls(scan, VerifySettings.from_json(data["verify"]), data["gate"], tuple(data["geo"]))

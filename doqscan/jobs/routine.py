@@ -1,0 +1,75 @@
+"""Plans a week's scans."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+from pathlib import Path
+
+from blocklists.errors import InputError
+from blocklists.gate import Gate
+from doqscan.infopage import Identity
+from doqscan.inventory.database import Inventory
+from doqscan.inventory.scans import known_endpoints
+from doqscan.jobs.known import Known, near_known, only_known
+from scanner.plan import Plan, make_plan
+from scanner.settings import ScanSettings
+
+
+@dataclass(frozen=True)
+class Routine:
+    publish: Path
+    vantage: str
+    identity: Identity = field(default_factory=Identity)
+    full_every: int = 1  # weeks
+    near_known: int = 16  # prefix length
+    period: float = 7 * 86400  # seconds
+    max_fall: float = 0.3
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    scan: ScanSettings
+    partial: bool
+    plan: Plan  # of all shards together
+
+
+def plan_stages(scan: ScanSettings, routine: Routine, gate: Gate, known: Known, full: bool) -> list[Stage]:
+    """The week's scans. Raises if they cannot finish in the period."""
+    recheck = replace(only_known(scan, known), shards=1)
+    near = near_known(scan, known, routine.near_known)
+    partial = not full and bool(near.targets)
+
+    def stage(name: str, settings: ScanSettings, partial: bool) -> Stage:
+        return Stage(name, settings, partial, make_plan(replace(settings, shards=1), gate))
+
+    stages = [stage("recheck", recheck, True)] if recheck.targets else []
+    stages.append(stage("sweep", near if partial else scan, partial))
+    # A plan whose full sweep is too slow is refused in every week, and not first in the Nth.
+    _refuse_if_too_slow([*stages[:-1], stage("sweep", scan, False)] if partial else stages, routine.period)
+    return stages
+
+
+def _refuse_if_too_slow(stages: Iterable[Stage], period: float) -> None:
+    plans = [stage.plan for stage in stages]
+    seconds, probes = sum(plan.seconds or 0 for plan in plans), sum(plan.probes for plan in plans)
+    if seconds <= period:
+        return
+    others = sum(plan.seconds or 0 for plan in plans[:-1] if plan.prefix_limited)
+    needed = math.ceil(probes / max(period - others, period / 100))
+    megabits = needed * plans[-1].bytes / max(plans[-1].probes, 1) * 8 / 1e6
+    also = ", and a higher --prefix-rate" if plans[-1].prefix_limited else ""
+    raise InputError(
+        f"{probes:,} probes at {plans[-1].rate:,.0f} a second take {timedelta(seconds=round(seconds))}, "
+        f"and the period is {timedelta(seconds=round(period))}; "
+        f"that needs a rate of at least {needed} ({megabits:,.1f} Mbit/s){also}"
+    )
+
+
+async def due_stages(
+    inventory: Inventory, scan: ScanSettings, routine: Routine, gate: Gate, week: date
+) -> list[Stage]:
+    last_full = await inventory.queries.last_full_sweep(inventory.pool, week=week)
+    full = last_full is None or (week - last_full).days >= 7 * routine.full_every
+    return plan_stages(scan, routine, gate, await known_endpoints(inventory), full)
