@@ -1,0 +1,58 @@
+"""One timed query, or one that failed."""
+
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import Any
+
+from blocklists.addresses import Address
+from doqscan.tables import json_value
+from verifier.record import Failure, Stage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sample:
+    """Times are in milliseconds and sizes in bytes of IP payload. What did not happen is None."""
+
+    time: datetime
+    vantage: str
+    ip: Address
+    port: int
+    protocol: str
+    mode: str
+    handshake_ms: float | None = None
+    resolve_ms: float | None = None
+    total_ms: float | None = None
+    rtt_ms: float | None = None  # the transport's own estimate
+    rcode: str | None = None
+    resumed: bool = False
+    zero_rtt: bool = False
+    bytes: int | None = None  # the sum of the four sizes below
+    failure: Failure | None = None
+    stage: Stage | None = None
+    detail: str | None = None
+    handshake_sent_bytes: int | None = None
+    handshake_received_bytes: int | None = None
+    query_bytes: int | None = None
+    response_bytes: int | None = None
+    lag_ms: float | None = None  # at most this much of the times is our own delay
+    disturbed: bool = False
+    round: int
+    position: int = 1  # of the query on its connection
+    average_ms: float | None = None  # of a reused connection so far: its cost per query, set-up included
+    method: str
+    query: str
+    token: bool = False  # the connection presented an address validation token
+    quic_version: str | None = None
+    tls_version: str | None = None
+    alpn: str | None = None
+
+    @property
+    def timed(self) -> bool:
+        """Whether its times count. The view `timed_samples` has the same rule."""
+        return self.rcode == "NOERROR" and not self.disturbed
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: json_value(getattr(self, name)) for name in COLUMNS}
+
+
+COLUMNS = tuple(item.name for item in fields(Sample))

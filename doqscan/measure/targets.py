@@ -1,0 +1,74 @@
+"""The resolvers to measure, and how each protocol is reached at them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+from blocklists.addresses import Address, unmapped
+from doqscan.measure.settings import MeasureSettings
+from scanner.quic import DOQ_PORTS
+from verifier.record import Endpoint, Failure, Status
+
+_STANDARD_PORT = 853
+_UNSUPPORTED = (Status.FAILED, Status.HANDSHAKE)
+
+
+@dataclass(frozen=True)
+class Route:
+    """Where a protocol is looked for: on the first of the ports that answers."""
+
+    protocol: str
+    ports: tuple[int, ...]
+    server_name: str | None
+    path: str
+
+
+@dataclass(frozen=True)
+class Target:
+    ip: Address
+    routes: tuple[Route, ...]
+
+    def routes_json(self) -> list[dict[str, Any]]:
+        return [asdict(route) for route in self.routes]
+
+    @classmethod
+    def from_json(cls, ip: Address, routes: Iterable[dict[str, Any]]) -> Self:
+        return cls(ip, tuple(Route(**route | {"ports": tuple(route["ports"])}) for route in routes))
+
+
+def targets_at(endpoints: Iterable[Endpoint], settings: MeasureSettings) -> list[Target]:
+    """One target for each address. The ports are those of DoQ."""
+    ports: dict[Address, list[int]] = {}
+    for ip, port in endpoints:
+        ports.setdefault(unmapped(ip), []).append(port)
+    return [_target(ip, found, {}, settings) for ip, found in ports.items()]
+
+
+def targets_of(resolvers: Iterable[Mapping[str, Any]], settings: MeasureSettings) -> list[Target]:
+    """From the rows of a saved set, with the ports, names and paths that verification found."""
+    return [
+        _target(row["ip"], [row["port"]] if row["port"] else DOQ_PORTS, row["record"], settings)
+        for row in resolvers
+    ]
+
+
+def _target(
+    ip: Address, doq_ports: Iterable[int], record: Mapping[str, Any], settings: MeasureSettings
+) -> Target:
+    dialing, routes = settings.dialing, []
+    for protocol in dialing.protocols:
+        found = record if protocol == "doq" else (record.get("protocols") or {}).get(protocol) or {}
+        if settings.protocols is None and protocol != "doq" and _lacks(found):
+            continue
+        if protocol == "doq":
+            ports = sorted(set(doq_ports), key=lambda port: (port != _STANDARD_PORT, -port))
+        else:
+            ports = [found.get("port") or dialing.port_of(protocol)]
+        name, path = dialing.sni or found.get("server_name"), found.get("path") or dialing.doh_path
+        routes.append(Route(protocol, tuple(ports), name, path))
+    return Target(ip, tuple(routes))
+
+
+def _lacks(result: Mapping[str, Any]) -> bool:
+    ours = result.get("failure") in (Failure.EXCLUDED, Failure.LOCAL_ERROR)
+    return result.get("status") in _UNSUPPORTED and not ours
