@@ -73,7 +73,10 @@ def plan_for(settings: ScanSettings, excluded: AddressSet) -> Plan:
     share6 = order.count_endpoints(AddressSet(v6=allowed.v6)) / max(endpoints, 1)
     probe_bytes = WIRE_BYTES[4] + (WIRE_BYTES[6] - WIRE_BYTES[4]) * share6
     public = allowed - RESERVED
-    asked, polite = _asked_rate(settings, probe_bytes), _polite_rate(order, public, endpoints)
+    asked, polite = (
+        asked_rate(settings.rate, settings.bandwidth, probe_bytes),
+        _polite_rate(order, public, endpoints),
+    )
     rate = min(asked, polite)
     probed = min(endpoints, settings.max_targets or endpoints)
     probes = probed * settings.probes_per_endpoint
@@ -89,10 +92,11 @@ def plan_for(settings: ScanSettings, excluded: AddressSet) -> Plan:
     )
 
 
-def _asked_rate(settings: ScanSettings, probe_bytes: float) -> float:
-    if settings.rate is None and not settings.bandwidth:
+def asked_rate(rate: float | None, bandwidth: float | None, probe_bytes: float) -> float:
+    """In probes a second; infinite without a limit."""
+    if rate is None and not bandwidth:
         return DEFAULT_RATE
-    return min(settings.rate or math.inf, (settings.bandwidth or math.inf) / (8 * probe_bytes))
+    return min(rate or math.inf, (bandwidth or math.inf) / (8 * probe_bytes))
 
 
 def _polite_rate(order: Order, public: AddressSet, endpoints: int) -> float:

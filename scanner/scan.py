@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import time
 from collections.abc import AsyncGenerator, Mapping
@@ -16,6 +17,7 @@ from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.sources import changed, union
+from scanner import conntrack
 from scanner.board import Board
 from scanner.crew import Crew
 from scanner.order import Order
@@ -76,6 +78,7 @@ class Scan:
         if self.settings.max_targets and not self._resumed:
             self._position.end = Sieve(self._order, excluded).end()
         self._paths = choose_paths(self.settings, self.settings.targets - excluded)
+        self._warn_of_tracking(self._paths, excluded)
 
     def stop(self) -> None:
         """Ends the scan early. `updates` goes on until its last update."""
@@ -133,6 +136,16 @@ class Scan:
         yield self._update(last=True)
         if ending:
             raise ending
+
+    def _warn_of_tracking(self, paths: Paths, excluded: AddressSet) -> None:
+        assert self._plan
+        table = conntrack.read_table()
+        if table and table.used:  # with no rule that needs it, tracking is loaded but idle
+            over_udp = union([path.targets for path in paths.paths if not path.template]) - excluded
+            rate = (self._plan.rate or math.inf) / self.settings.probes_per_endpoint
+            if rate > table.max_rate() and self._order.count_endpoints(over_udp) > table.size - table.used:
+                rule = conntrack.notrack_command(self.settings.ports)
+                log.warning("connection tracking may fill up and drop packets; to prevent that: %s", rule)
 
     def _start(self, stack: ExitStack) -> None:
         assert self._paths and self._plan

@@ -12,7 +12,7 @@ from blocklists.errors import InputError
 from blocklists.lists import read_list
 from blocklists.sets import AddressSet
 from blocklists.sources import union
-from doqscan.cli.options import DURATION, FILE, bundle
+from doqscan.cli.options import DURATION, FILE, Decorator, bundle
 from scanner.probes import PROBES
 from scanner.settings import DEFAULT_RATE, SEND_PATHS, ScanSettings
 
@@ -48,7 +48,7 @@ def _ports(text: str) -> tuple[int, ...]:
     return tuple(ports)
 
 
-def _setting(*names: str, **more: Any) -> Any:
+def _setting(*names: str, **more: Any) -> Decorator:
     """An option for the field of `ScanSettings` that has its name, with that field's default."""
     name = names[-1].lstrip("-").replace("-", "_")
     default = _DEFAULTS[name]
@@ -59,8 +59,23 @@ def _setting(*names: str, **more: Any) -> Any:
     return click.option(*names, default=default, show_default=default is not None, **more)
 
 
+ports_option = _setting("-p", "--ports", type=_ports, metavar="PORTS", help="UDP ports, and ranges of them.")
+rate_option = _setting(
+    "-r",
+    "--rate",
+    type=_amount,
+    metavar="N",
+    help=f"Probes a second; 0: no limit.  [default: {DEFAULT_RATE:g}]",
+)
+bandwidth_option = _setting(
+    "-B", "--bandwidth", type=_amount, metavar="BITS", help="Bits a second on the wire, such as 100M."
+)
+sender_option = _setting(
+    "--sender", type=click.Choice(SEND_PATHS), help="A packet socket (root), or a UDP socket."
+)
+
 _PATH_OPTIONS = (
-    _setting("--sender", type=click.Choice(SEND_PATHS), help="A packet socket (root), or a UDP socket."),
+    sender_option,
     _setting("--senders", type=int, metavar="N", help="Sending processes, under one rate."),
     _setting("--interface", metavar="NAME", help="Send through this interface."),
     _setting("--source-ip", metavar="ADDRESS", help="Send from this address."),
@@ -118,19 +133,11 @@ _flags = bundle(
     _settings,
     click.argument("targets", nargs=-1, metavar="[TARGET]..."),
     click.option("-i", "--input", "target_files", type=FILE, multiple=True, help="Targets from a file."),
-    _setting("-p", "--ports", type=_ports, metavar="PORTS", help="UDP ports, and ranges of them."),
+    ports_option,
     _setting("--probe", "probes", type=_names, metavar="KINDS", help=f"Any of {', '.join(PROBES)}."),
     _setting("-P", "--repeat", type=int, metavar="N", help="Send each probe this often, for lossy paths."),
-    _setting(
-        "-r",
-        "--rate",
-        type=_amount,
-        metavar="N",
-        help=f"Probes a second; 0: no limit.  [default: {DEFAULT_RATE:g}]",
-    ),
-    _setting(
-        "-B", "--bandwidth", type=_amount, metavar="BITS", help="Bits a second on the wire, such as 100M."
-    ),
+    rate_option,
+    bandwidth_option,
     _setting("--prefix-rate", type=_amount, metavar="N", help="Most probes a second to a public /24 or /48."),
     _setting("-c", "--cooldown", type=DURATION, metavar="SECONDS", help="The wait for late replies."),
     _setting("--seed", type=int, metavar="N", help="Fixes the order.  [default: random]"),

@@ -1,0 +1,41 @@
+"""`doqscan doctor`: is this machine ready to scan?"""
+
+from dataclasses import asdict, fields
+
+from blocklists.errors import DoqscanError
+from doqscan.cli.base import command, location, run_async
+from doqscan.cli.options import Output, output_options
+from doqscan.cli.scan_flags import bandwidth_option, ports_option, rate_option, sender_option
+from doqscan.doctor import FAILED, Check, examine
+from doqscan.tables import printable
+from scanner.plan import WIRE_BYTES, asked_rate
+
+
+@command("doctor", example="doqscan doctor -B 1G")
+@ports_option
+@rate_option
+@bandwidth_option
+@sender_option
+@output_options()
+def cli(
+    ports: tuple[int, ...], rate: float | None, bandwidth: float | None, sender: str, output: Output
+) -> None:
+    """Check privileges, limits, connection tracking and the database.
+
+    The flags describe the scan that you plan. Sends nothing. Exits with 1 if a check fails; a warning is no
+    failure.
+    """
+    checks = run_async(examine(location(), asked_rate(rate, bandwidth, WIRE_BYTES[4]), ports, sender))
+    columns = [field.name for field in fields(Check)]
+    if output.format == "table":  # a remedy is a command to copy, too long for a column
+        with output.open() as stream:
+            for check in checks:
+                stream.write(f"{check.status:9}{check.check:21}{printable(check.detail)}\n")
+                if check.remedy:
+                    stream.write(f"{'':30}{check.remedy}\n")
+    else:
+        with output.table(columns) as table:
+            for check in checks:
+                table.write(asdict(check))
+    if failed := [check.check for check in checks if check.status == FAILED]:
+        raise DoqscanError(f"failed: {', '.join(failed)}")

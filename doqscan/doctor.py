@@ -1,0 +1,148 @@
+"""Checks whether this machine is ready to scan. It sends nothing and changes nothing."""
+
+import os
+import resource
+import shutil
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from blocklists.errors import DoqscanError
+from blocklists.reserved import RESERVED
+from doqscan.inventory.database import open_inventory
+from doqscan.inventory.embedded import programs
+from doqscan.inventory.migrations import applied_migrations, known_migrations, migrate
+from doqscan.location import Location
+from scanner import conntrack
+from scanner.paths import packet_socket_permitted
+from scanner.routes import Route, Router, read_link
+from scanner.sockets import RECEIVE_BUFFER, enlarge_receive_buffer
+
+OK, WARNING, FAILED = "ok", "warning", "failed"
+
+_OPEN_FILES = 8192
+_FREE_BYTES = 10**9
+_REPLY_COST = 2304  # bytes of buffer that the kernel charges for a full-size reply
+_REPLY_SHARE = 0.05  # of probes: several times what the internet answers
+
+
+@dataclass(frozen=True)
+class Check:
+    check: str
+    status: str
+    detail: str
+    remedy: str | None = None
+
+
+async def examine(location: Location, rate: float, ports: tuple[int, ...], sender: str) -> list[Check]:
+    """For a scan of these ports at `rate` probes a second, which may be infinite."""
+    uplinks = {version: _uplink(version) for version in (4, 6)}
+    framed = sender != "udp" and packet_socket_permitted() and _has_ethernet_gateway(uplinks[4])
+    return [
+        _privileges(sender),
+        *_routes(uplinks),
+        _open_files(),
+        _receive_buffer(rate),
+        check_tracking(conntrack.read_table(), rate, ports, framed),
+        _disk(location.home),
+        await _database(location),
+    ]
+
+
+def _privileges(sender: str) -> Check:
+    if packet_socket_permitted():
+        return Check("privileges", OK, "packet sockets are permitted")
+    status = {"udp": OK, "auto": WARNING, "packet": FAILED}[sender]
+    detail = "no packet sockets, so scans take the slower UDP path"
+    return Check("privileges", status, detail, None if status == OK else "run as root, or with CAP_NET_RAW")
+
+
+def _uplink(version: int) -> Route | None:
+    """The route that most public addresses take."""
+    with Router() as router:
+        routes = router.partition(~RESERVED, version)
+    remote = [route for route in routes if route.kind == "remote"]
+    return max(remote, key=lambda route: routes[route].size, default=None)
+
+
+def _has_ethernet_gateway(route: Route | None) -> bool:
+    link = read_link(route.interface) if route and route.interface else None
+    return bool(route and route.gateway and link and link.mac)
+
+
+def _routes(uplinks: dict[int, Route | None]) -> Iterator[Check]:
+    for version, route in uplinks.items():
+        name = f"ipv{version} route"
+        link = read_link(route.interface) if route and route.interface else None
+        if route is None or link is None:
+            yield Check(name, WARNING, f"none: public IPv{version} targets cannot be reached")
+        elif not link.up:
+            yield Check(name, WARNING, f"the link {route.interface} is down")
+        else:
+            detail = f"{route.interface}, from {route.source}" + (
+                f", via {route.gateway}" if route.gateway else ""
+            )
+            yield Check(name, OK, detail + ("" if link.mac else "; no Ethernet headers, so UDP is used"))
+
+
+def _open_files() -> Check:
+    _, limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if limit == resource.RLIM_INFINITY or limit >= _OPEN_FILES:
+        return Check("open files", OK, f"the limit is {limit:,}")
+    detail = f"the limit of {limit:,} holds back the verifier's --concurrency"
+    return Check(
+        "open files", WARNING, detail, f"raise `ulimit -Hn`, or the unit's LimitNOFILE, to {_OPEN_FILES}"
+    )
+
+
+def _receive_buffer(rate: float) -> Check:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as unused:
+        granted = enlarge_receive_buffer(unused)
+    replies = 2 * granted // _REPLY_COST
+    detail = f"room for {replies:,} replies"
+    if granted >= RECEIVE_BUFFER or replies >= rate * _REPLY_SHARE:  # a second's worth
+        return Check("receive buffer", OK, detail)
+    remedy = f"sysctl -w net.core.rmem_max={RECEIVE_BUFFER}"
+    return Check("receive buffer", WARNING, detail + ", which a short stall would overflow", remedy)
+
+
+def check_tracking(table: conntrack.Table | None, rate: float, ports: tuple[int, ...], framed: bool) -> Check:
+    name = "connection tracking"
+    if table is None:
+        return Check(name, OK, "not loaded")
+    limit = f"{table.used:,} of {table.size:,} entries used; "
+    limit += f"it would fill up at {table.max_rate():,.0f} probes a second"
+    if framed:
+        return Check(name, OK, f"{limit} over UDP, but the packet socket bypasses it")
+    if rate <= table.max_rate():
+        return Check(name, OK, limit)
+    return Check(name, WARNING, limit + ", and then drop packets", conntrack.notrack_command(ports))
+
+
+def _disk(home: Path) -> Check:
+    existing = next(folder for folder in (home, *home.parents) if os.path.exists(folder))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        return Check(
+            "disk", FAILED, f"cannot write to {existing}", "set DOQSCAN_HOME to a folder of your own"
+        )
+    free = shutil.disk_usage(existing).free
+    return Check("disk", OK if free >= _FREE_BYTES else WARNING, f"{free / 1e9:,.1f} GB free for {home}")
+
+
+async def _database(location: Location) -> Check:
+    try:
+        if not location.exists():
+            programs()
+            return Check("database", OK, "none yet; the first `doqscan run` creates the embedded one")
+        async with (
+            open_inventory(location, create=False, migrated=False) as inventory,
+            inventory.pool.acquire() as connection,
+        ):
+            await migrate(connection, up_to=0)  # applies nothing, and refuses a newer schema
+            pending = len(known_migrations()) - len(await applied_migrations(connection))
+            major = connection.get_server_version().major
+    except DoqscanError as error:
+        return Check("database", FAILED, str(error), "nothing is sent until its opt-outs can be read")
+    schema = f"{pending} migrations will apply on first use" if pending else "the schema is current"
+    return Check("database", OK, f"{'external' if location.url else 'embedded'} Postgres {major}; {schema}")
