@@ -1,48 +1,72 @@
-"""The verifier's links, extended to note how long we kept their packets waiting."""
+"""The verifier's links, with the kernel's arrival times and an account of our own delays."""
 
 import math
+import select
 from time import monotonic, thread_time
 
 from blocklists.gate import Gate
 from doqscan.measure.lag import Loop
+from doqscan.measure.stamps import StampedSocket
 from verifier.clients import CLIENTS, Client, Link, Options, Session
 from verifier.clients.link import TcpLink, UdpLink
 from verifier.record import Endpoint
 
 
 class WatchedLink(Link):
-    loop: Loop
-    _lag = 0.0
-    _awake_since: tuple[float, float] | None = None  # by the clock, and by the time on the processor
+    """A delay of ours gets into a time only by holding up a packet, or an arrival that has no stamp."""
+
+    def watch(self, loop: Loop) -> None:
+        self.loop_lag = 0.0  # the longest at any wake-up
+        self.delays: list[tuple[float, float]] = []  # when something late happened, and how late it was
+        self._loop = loop
+        self._owed = 0.0
+        self._awake_since = monotonic(), thread_time()
 
     async def wait(self, until: float = math.inf, *, writable: bool = False) -> bool:
-        self._count_time_off_the_processor()
+        self._owed += self._time_off_the_processor() if self._is_ready(writable) else 0
         since = monotonic()
         try:
             return await super().wait(until, writable=writable)
         finally:
             self._awake_since = monotonic(), thread_time()
-            self._woke(since)
+            lag = self._loop.lag(since)
+            self._owed += lag
+            self.loop_lag = max(self.loop_lag, lag)
 
-    def take_lag(self) -> float:
-        """Our delays since the last call, in seconds."""
-        self._count_time_off_the_processor()
-        lag, self._lag = self._lag, 0.0
-        return lag
-
-    def _woke(self, since: float) -> None:
-        self._lag += self.loop.lag(since)
+    def _create(self, kind: int) -> None:
+        super()._create(kind)
+        self._socket = self._stamped = StampedSocket(fileno=self.socket.detach())
+        self._stamped.start_stamping()
 
     def _about_to_send(self) -> None:
         super()._about_to_send()
-        self._awake_since = self._awake_since or (monotonic(), thread_time())
+        self._settle(self.sent_at)
 
-    def _count_time_off_the_processor(self) -> None:
+    def _arrived(self, size: int) -> None:
+        super()._arrived(size)
+        arrival = self._stamped.arrival
+        # A stamp from outside the connection's life shows that the wall clock was set.
+        if arrival and self.started and self.started < arrival <= self.arrived_at:
+            self.arrived_at = arrival
+        else:
+            self._settle(self.arrived_at)
+
+    def _settle(self, moment: float) -> None:
+        self.delays.append((moment, self._owed + self._time_off_the_processor()))
+        self._owed = 0.0
+
+    def _is_ready(self, writable: bool) -> bool:
+        """Whether the socket is ready already. If not, time lost since our last packet has cost nothing."""
+        poll = select.poll()
+        if self._socket:
+            poll.register(self._socket, select.POLLOUT if writable else select.POLLIN)
+        return bool(poll.poll(0))
+
+    def _time_off_the_processor(self) -> float:
         # The loop cannot tell our own work on a packet from another process or thread taking our place.
-        if self._awake_since:
-            (then, used_then), now = self._awake_since, (monotonic(), thread_time())
-            self._lag += max(0.0, (now[0] - then) - (now[1] - used_then))
-            self._awake_since = now
+        (then, used_then), (now, used) = self._awake_since, (monotonic(), thread_time())
+        self._awake_since = now, used
+        return max(0.0, (now - then) - (used - used_then))
 
 
 class WatchedTcpLink(WatchedLink, TcpLink):
@@ -72,5 +96,5 @@ def watched_client(
     client = CLIENTS[protocol](endpoint, gate, session, options)
     kind = WatchedTcpLink if isinstance(client.link, TcpLink) else WatchedUdpLink
     link = client.link = kind(endpoint, gate, options.timeout, options.patience)
-    link.loop = loop
+    link.watch(loop)
     return client, link

@@ -11,6 +11,7 @@ from doqscan.measure.lag import Loop
 from doqscan.measure.links import watched_client
 from doqscan.measure.sample import Sample
 from doqscan.measure.settings import MeasureSettings
+from doqscan.measure.stamps import stamping
 from doqscan.measure.targets import Route
 from doqscan.measure.timing import OUR_FAILURES, failure_fields, time_queries
 from verifier.clients import Options, Session
@@ -48,7 +49,8 @@ class Method:
                 await asyncio.sleep(0.1)
             try:
                 async with self._loop.admitted():
-                    return await self._minding_the_token(ip, route, round, known)
+                    with stamping():
+                        return await self._minding_the_token(ip, route, round, known)
             except Paused:
                 continue  # from the start, since the cache and the ticket may have expired
             except Excluded as excluded:

@@ -34,7 +34,8 @@ class Sample:
     handshake_received_bytes: int | None = None
     query_bytes: int | None = None
     response_bytes: int | None = None
-    lag_ms: float | None = None  # at most this much of the times is our own delay
+    loop_lag_ms: float | None = None  # the longest that the event loop kept the connection waiting
+    lag_ms: float | None = None  # about this much of the times is our own delay
     disturbed: bool = False
     round: int
     position: int = 1  # of the query on its connection

@@ -1,7 +1,7 @@
 """The resolvers to measure, and how each protocol is reached at them."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 from blocklists.addresses import Address, unmapped
@@ -33,7 +33,8 @@ class Target:
 
     @classmethod
     def from_json(cls, ip: Address, routes: Iterable[dict[str, Any]]) -> Self:
-        return cls(ip, tuple(Route(**route | {"ports": tuple(route["ports"])}) for route in routes))
+        loose = (Route(**route) for route in routes)
+        return cls(ip, tuple(replace(route, ports=tuple(route.ports)) for route in loose))
 
 
 def targets_at(endpoints: Iterable[Endpoint], settings: MeasureSettings) -> list[Target]:

@@ -19,6 +19,8 @@ from verifier.record import Failure
 
 OUR_FAILURES = (Failure.EXCLUDED, Failure.LOCAL_ERROR)
 
+Span = tuple[float, float]
+
 
 async def time_queries(
     client: Client[Link], link: WatchedLink, names: Sequence[str], blank: Sample, max_lag: float
@@ -35,14 +37,14 @@ async def time_queries(
         except AttemptFailed as error:
             if error.failure in OUR_FAILURES:
                 raise
-            found = failure_fields(error) | {"handshake_ms": None if previous else _handshake_ms(client)}
+            found, spans = failure_fields(error), [(began, monotonic())]
         else:
-            found = _answer_fields(client, exchange, previous)
-            began, previous = exchange.asked.time, exchange
-        lag = _ms(link.take_lag())
-        found |= _session_fields(client) | {"lag_ms": lag, "disturbed": lag > max_lag}
-        began = client.started if position == 1 and client.started else began
-        samples.append(replace(blank, time=_wall_clock(began), query=name, position=position, **found))
+            spans = _timed_spans(client, exchange, first=previous is None)
+            found, previous = _answer_fields(client, exchange, previous, spans), exchange
+        if position == 1 and (handshake := _handshake(client)):
+            found["handshake_ms"] = _length(handshake)
+        found |= _session_fields(client) | _lag_fields(link, spans, max_lag)
+        samples.append(replace(blank, time=_wall_clock(spans[0][0]), query=name, position=position, **found))
         if samples[-1].failure:
             break
     return _with_averages(samples) if blank.mode == "reused" else samples
@@ -52,19 +54,28 @@ def failure_fields(error: AttemptFailed) -> dict[str, Any]:
     return {"failure": error.failure, "stage": error.stage, "detail": error.detail}
 
 
-def _answer_fields(client: Client[Link], exchange: Exchange, previous: Exchange | None) -> dict[str, Any]:
-    handshake = None if previous else _handshake_ms(client)
-    resolve = _ms(exchange.answered.time - exchange.asked.time)
-    total = round((handshake or 0) + resolve, 3)
-    if (
-        not previous
-        and client.started
-        and client.established
-        and exchange.asked.time < client.established.time
-    ):
-        total = _ms(exchange.answered.time - client.started)  # early data: the two overlap
-    times = {"handshake_ms": handshake, "resolve_ms": resolve, "total_ms": total}
-    return times | sizes(client, exchange, previous) | {"rcode": dns.rcode.to_text(exchange.response.rcode())}
+def _handshake(client: Client[Link]) -> Span | None:
+    return (client.started, client.established.time) if client.established and client.started else None
+
+
+def _timed_spans(client: Client[Link], exchange: Exchange, first: bool) -> list[Span]:
+    """What the total is made of. Our own work between the handshake and the query is no part of it."""
+    asked, answered = exchange.asked.time, exchange.answered.time
+    if not first or not (handshake := _handshake(client)):
+        return [(asked, answered)]
+    early = asked < handshake[1]
+    return [(handshake[0], answered)] if early else [handshake, (asked, answered)]
+
+
+def _answer_fields(
+    client: Client[Link], exchange: Exchange, previous: Exchange | None, spans: Sequence[Span]
+) -> dict[str, Any]:
+    return {
+        "resolve_ms": _length((exchange.asked.time, exchange.answered.time)),
+        "total_ms": round(sum(map(_length, spans)), 3),
+        "rcode": dns.rcode.to_text(exchange.response.rcode()),
+        **sizes(client, exchange, previous),
+    }
 
 
 def _session_fields(client: Client[Link]) -> dict[str, Any]:
@@ -80,8 +91,11 @@ def _session_fields(client: Client[Link]) -> dict[str, Any]:
     }
 
 
-def _handshake_ms(client: Client[Link]) -> float | None:
-    return _ms(client.established.time - client.started) if client.established and client.started else None
+def _lag_fields(link: WatchedLink, spans: Sequence[Span], max_lag: float) -> dict[str, Any]:
+    lag = _ms(sum(late for moment, late in link.delays if any(start < moment <= end for start, end in spans)))
+    fields = {"lag_ms": lag, "disturbed": lag > max_lag, "loop_lag_ms": _ms(link.loop_lag)}
+    link.delays, link.loop_lag = [], 0.0
+    return fields
 
 
 def _with_averages(samples: list[Sample]) -> list[Sample]:
@@ -94,8 +108,12 @@ def _with_averages(samples: list[Sample]) -> list[Sample]:
     return samples
 
 
+def _length(span: Span) -> float:
+    return _ms(max(span[1] - span[0], 0))  # a server can send its answer before it is asked
+
+
 def _ms(seconds: float) -> float:
-    return round(1000 * seconds, 3)
+    return round(1000.0 * seconds, 3)
 
 
 def _wall_clock(moment: float) -> datetime:

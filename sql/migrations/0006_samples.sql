@@ -49,6 +49,7 @@ CREATE TABLE samples (
     total_ms                 float8,
     average_ms               float8,
     rtt_ms                   float8,
+    loop_lag_ms              float8,
     lag_ms                   float8,
     disturbed                boolean NOT NULL,
     resumed                  boolean NOT NULL,
@@ -76,7 +77,7 @@ CREATE INDEX samples_by_address ON samples (ip, time);
 COMMENT ON TABLE samples IS 'Every timed query, failed ones too. Times are in ms, sizes in bytes of IP payload.';
 COMMENT ON COLUMN samples.method IS 'The mode, and whether 0-RTT was off or the cache missed. No view pools two.';
 COMMENT ON COLUMN samples.position IS 'Which query on its connection this was. Above 1 only in the mode reused.';
-COMMENT ON COLUMN samples.disturbed IS 'lag_ms, the most that our own delays added, was above --max-lag.';
+COMMENT ON COLUMN samples.disturbed IS 'lag_ms, what our own delays added to the times, was above --max-lag.';
 
 CREATE VIEW timed_samples AS
 SELECT * FROM samples WHERE rcode = 'NOERROR' AND NOT disturbed;

@@ -45,3 +45,44 @@ UPDATE campaign_rounds SET finished = coalesce(finished, now()) WHERE id = :id;
 -- name: measured_in_round(campaign_id, vantage, round)
 SELECT ip, protocol FROM samples
 WHERE campaign_id = :campaign_id AND vantage = :vantage AND round = :round AND position = 1;
+
+-- name: report_methods()
+-- The study's method first, then the others by size.
+SELECT method, count(*) AS samples, min(time) AS first, max(time) AS last
+FROM samples GROUP BY method ORDER BY method <> 'resumed', count(*) DESC, method;
+
+-- name: report_reach(method)
+SELECT count(DISTINCT ip) AS resolvers, count(DISTINCT vantage) AS vantages
+FROM (SELECT DISTINCT ip, vantage FROM samples WHERE method = :method) AS paths;
+
+-- name: report_latency(method)
+SELECT * FROM latency_by_protocol WHERE method = :method;
+
+-- name: report_latency_by_vantage(method)
+SELECT vantage AS key, protocol, timed, handshake_ms::float8, resolve_ms::float8, total_ms::float8
+FROM latency_by_vantage WHERE method = :method;
+
+-- name: report_latency_by_continent(method)
+SELECT continent AS key, protocol, timed, total_ms::float8 FROM latency_by_continent WHERE method = :method;
+
+-- name: report_latency_by_rtt_band(method)
+SELECT rtt_band AS key, protocol, timed, total_ms::float8 FROM latency_by_rtt_band WHERE method = :method;
+
+-- name: report_quantiles(method, shares)
+SELECT protocol,
+       percentile_cont(:shares::float8[]) WITHIN GROUP (ORDER BY handshake_ms) AS handshake_ms,
+       percentile_cont(:shares::float8[]) WITHIN GROUP (ORDER BY resolve_ms) AS resolve_ms,
+       percentile_cont(:shares::float8[]) WITHIN GROUP (ORDER BY total_ms) AS total_ms
+FROM timed_samples WHERE method = :method GROUP BY protocol;
+
+-- name: report_differences(method, shares)
+SELECT protocol, count(*) AS pairs,
+       percentile_cont(:shares::float8[]) WITHIN GROUP (ORDER BY total_difference_ms) AS total_difference_ms,
+       percentile_cont(0.5) WITHIN GROUP (ORDER BY total_difference_ms) AS median
+FROM paired_differences WHERE method = :method GROUP BY protocol;
+
+-- name: report_sizes(method)
+SELECT * FROM sizes_by_protocol WHERE method = :method;
+
+-- name: report_cost_per_query()
+SELECT method, protocol, queries, average_ms::float8 FROM cost_per_query ORDER BY method, queries;

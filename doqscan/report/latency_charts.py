@@ -1,0 +1,75 @@
+"""Draws the measurement's figures: medians as a shaded grid, and cumulative distributions."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import PercentFormatter
+
+from doqscan.report.adoption import PROTOCOL_NAMES
+from doqscan.report.blocks import Figure
+from doqscan.report.charts import COLOURS, MAX_LABEL, plot
+from doqscan.tables import printable
+
+SHARES = [step / 200 for step in range(201)]  # at which a distribution is given
+GRID_ROWS = 4  # fewer rows do not grow taller
+
+# A protocol has the colour that it has in the weekly figures. The dashes show lines that coincide.
+_COLOURS = dict(zip(PROTOCOL_NAMES, COLOURS, strict=False))
+_DASHES = {"do53_tcp": (4, 2), "doh": (1.5, 1.5), "doh3": (5, 1.5, 1, 1.5)}
+_SHADES = LinearSegmentedColormap.from_list("ms", ["#f3f8fc", "#5aa9d6"])
+_SHOWN = SHARES.index(0.98)  # a few retransmissions would squeeze everything else into the left edge
+
+Grid = Sequence[tuple[str, Mapping[str, float | None]]]
+
+
+def median_grid(caption: str, rows: Grid, protocols: Sequence[str]) -> Figure:
+    """`rows` has a label, and milliseconds for each protocol."""
+    cells = [[math.nan if (ms := row.get(name)) is None else ms for name in protocols] for _, row in rows]
+    most = max((ms for line in cells for ms in line if not math.isnan(ms)), default=1)
+
+    def draw(axes: Axes) -> None:
+        axes.pcolormesh(cells, cmap=_SHADES, vmin=0, vmax=most or 1, edgecolors="white", linewidth=1.5)
+        for y, line in enumerate(cells):
+            for x, ms in enumerate(line):
+                weight = "normal" if y else "bold"
+                axes.text(x + 0.5, y + 0.5, _milliseconds(ms), ha="center", va="center", weight=weight)
+        names = [PROTOCOL_NAMES[name].replace("/", "\n") for name in protocols]
+        axes.set_xticks([x + 0.5 for x in range(len(names))], names)
+        axes.set_yticks([y + 0.5 for y in range(len(rows))], [_short(label) for label, _ in rows])
+        axes.set_ylim(max(len(rows), GRID_ROWS), 0)
+        axes.xaxis.tick_top()
+        axes.tick_params(length=0)
+        axes.spines[:].set_visible(False)
+
+    return plot(caption, draw)
+
+
+def distributions(caption: str, label: str, quantiles: Mapping[str, Sequence[float]]) -> Figure:
+    """`quantiles` has each protocol's values at SHARES."""
+
+    def draw(axes: Axes) -> None:
+        for name, values in quantiles.items():
+            dashes = (0, _DASHES[name]) if name in _DASHES else "solid"
+            axes.plot(values, SHARES, color=_COLOURS[name], linestyle=dashes, label=PROTOCOL_NAMES[name])
+        left = min(0, *(values[-1 - _SHOWN] for values in quantiles.values()))
+        right = max(0.01, *(values[_SHOWN] for values in quantiles.values()))
+        axes.set_xlim(left, right + 0.05 * (right - left))
+        axes.set_ylim(0, 1.01)
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set_xlabel(f"{label} (ms)")
+        axes.set_ylabel("Cumulative share")
+        axes.grid()
+        axes.figure.legend(loc="outside upper center", ncols=3)
+
+    return plot(caption, draw)
+
+
+def _milliseconds(ms: float) -> str:
+    return "\N{EN DASH}" if math.isnan(ms) else f"{ms:,.{2 if ms < 10 else 1 if ms < 100 else 0}f}"
+
+
+def _short(label: str) -> str:
+    label = printable(label)
+    return label if len(label) <= MAX_LABEL else f"{label[: MAX_LABEL - 1]}…"

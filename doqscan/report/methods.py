@@ -1,0 +1,42 @@
+"""The section that compares ways of measuring: resumed, cold and reused connections."""
+
+from collections.abc import Mapping
+
+from doqscan.measure.summary import PROTOCOL_ORDER
+from doqscan.report.adoption import PROTOCOL_NAMES
+from doqscan.report.blocks import Section, Table
+from doqscan.report.snapshot import Snapshot
+
+
+async def methods(snapshot: Snapshot) -> Section | None:
+    names = [row["method"] for row in await snapshot.fetch("report_methods")]
+    single = [name for name in names if not name.startswith("reused")]
+    tables = []
+    if len(single) > 1:
+        totals = {
+            (name, row["protocol"]): row["total_ms"] and float(row["total_ms"])
+            for name in single
+            for row in await snapshot.fetch("report_latency", method=name)
+        }
+        tables.append(_table("Median total time of a single query in ms, by method.", "Method", totals))
+    costs = {
+        (f"{row['queries']}{row['method'].removeprefix('reused')}", row["protocol"]): row["average_ms"]
+        for row in await snapshot.fetch("report_cost_per_query")
+    }
+    if costs:
+        caption = "Median cost per query in ms on a reused connection, set-up included."
+        tables.append(_table(caption, "Queries", costs))
+    introduction = (
+        "A resumed connection has the ticket, QUIC version and token of the one before, and a cold one has none. "
+        "Each method is over its own campaigns, which may differ in targets and time."
+    )
+    return Section("Connection set-up", introduction, tables) if tables else None
+
+
+def _table(caption: str, title: str, cells: Mapping[tuple[str, str], float | None]) -> Table:
+    protocols = sorted({protocol for _, protocol in cells}, key=PROTOCOL_ORDER.index)
+    rows = [
+        [label, *(cells.get((label, name)) for name in protocols)]
+        for label in dict.fromkeys(label for label, _ in cells)
+    ]
+    return Table(caption, [title, *(PROTOCOL_NAMES[name] for name in protocols)], rows, wide=True)
