@@ -97,10 +97,8 @@ async def open_inventory(
             if migrated:
                 await migrate(connection)
         inventory = Inventory(location, url, pool, named_queries(), server)
-        if migrated and any(inventory.spool_dir.glob("*.jsonl")):
-            from doqscan.inventory.spool import load_spooled  # rarely needed, and it imports this module
-
-            await load_spooled(inventory)
+        if migrated:
+            await _load_leftovers(inventory)
         yield inventory
     except (*_DRIVER_ERRORS, ConnectionResetError) as error:
         raise InventoryError(f"the inventory failed: {explain(error, url)}") from error
@@ -112,6 +110,16 @@ async def open_inventory(
             pool.terminate()
             if server:
                 await asyncio.to_thread(server.leave)
+
+
+async def _load_leftovers(inventory: Inventory) -> None:
+    if any(inventory.spool_dir.rglob("*.jsonl")):
+        # Rarely needed, and they import this module.
+        from doqscan.inventory.samples import load_spooled_samples
+        from doqscan.inventory.spool import load_spooled
+
+        await load_spooled(inventory)
+        await load_spooled_samples(inventory)
 
 
 def explain(error: BaseException, url: str) -> str:

@@ -5,7 +5,7 @@ import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Protocol
 from uuid import UUID
 
 from doqscan.files import sync_folder
@@ -16,6 +16,10 @@ from doqscan.inventory.database import DATABASE_ERRORS, Inventory, explain
 log = logging.getLogger(__name__)
 
 
+class Spoolable(Protocol):
+    def to_line(self) -> bytes: ...
+
+
 class Spool:
     """One recorder's file. The recorder locks it, so that nobody else loads it while the recorder lives."""
 
@@ -24,7 +28,7 @@ class Spool:
         self._file: BinaryIO | None = None
         self._size = 0
 
-    def append(self, batches: Iterable[Batch]) -> None:
+    def append(self, batches: Iterable[Spoolable]) -> None:
         """Writes all of them or, as far as a later append can tell, none."""
         file = self._file = self._file or self._create()
         file.truncate(self._size)

@@ -146,12 +146,12 @@ async def test_what_a_vanished_database_missed_is_loaded_later_and_only_there(fr
 
 
 async def test_a_database_that_hangs_and_a_second_ctrl_c_lose_nothing(inventory, home):
-    async with Recorder(inventory, await new_scan(inventory)) as recorder:
-        async with inventory.pool.acquire() as blocker, blocker.transaction():
-            await blocker.execute("LOCK responders")
-            recorder.add_responders([responder(1)])
-            with pytest.raises(TimeoutError):
-                await asyncio.wait_for(recorder.finish("interrupted"), 0.3)
+    recorder = Recorder(inventory, await new_scan(inventory))
+    async with recorder, inventory.pool.acquire() as blocker, blocker.transaction():
+        await blocker.execute("LOCK responders")
+        recorder.add_responders([responder(1)])
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(recorder.finish("interrupted"), 0.3)
     assert await spooled(home)
     assert (await load_shard(inventory, 1, 0)).unverified == [(address(1), 853)]
 
