@@ -114,7 +114,7 @@ class Dialer:
         """None if the attempt does not count."""
         timeout = min(call.options.timeout, budget.left)
         options = replace(
-            call.options, timeout=timeout, tickets=call.wants_ticket, coalesce=bool(call.question)
+            call.options, timeout=timeout, tickets=call.wants_ticket, thrifty=bool(call.question)
         )
         client = CLIENTS[call.protocol](call.endpoint, self._gate, call.session, options)
         if budget.left <= 0:
@@ -146,6 +146,7 @@ class Dialer:
                 await client.wait_for_ticket()
         except AttemptFailed as error:
             failed = error.with_traceback(None)
+            failed.__cause__ = failed.__context__ = None  # their frames hold the connection's buffers
         except Paused:
             await (
                 self._gate_open()

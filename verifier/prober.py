@@ -1,6 +1,7 @@
 """Turns one endpoint into its record, sharing what belongs to its address with the other ports there."""
 
 import asyncio
+import gc
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -23,6 +24,7 @@ from verifier.turns import Turn
 
 # Deadlines, in timeouts. An endpoint is promised ten, and our own work needs some of that.
 _FIRST_CONTACT, _ENDPOINT = 3, 9.5
+_COLLECT_AFTER = 20_000  # allocations
 
 
 @dataclass
@@ -53,9 +55,14 @@ class Prober:
         self._hosts: dict[Address, _Host] = {}
 
     async def __aenter__(self) -> Self:
+        # Connections hold many objects and leave few cycles: at its usual pace, the collector takes a fifth
+        # of the processor and finds nothing.
+        self._thresholds = gc.get_threshold()
+        gc.set_threshold(max(self._thresholds[0], _COLLECT_AFTER))
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        gc.set_threshold(*self._thresholds)
         self._surveys.close()
 
     async def check(self, endpoint: Endpoint) -> Record:
@@ -71,7 +78,8 @@ class Prober:
             host.users -= 1
             if not host.users:
                 del self._hosts[endpoint.ip]
-                await stop([host.survey] if host.survey else [])
+                if host.survey and not host.survey.done():
+                    await stop([host.survey])
 
     async def _others(self, ip: Address, host: _Host) -> dict[str, Any]:
         if self._settings.protocols == ("doq",):

@@ -19,7 +19,7 @@ class VerifySettings:
     query: str = "example.com"
     timeout: float = 5.0  # for one attempt, from first packet to answer
     concurrency: int = 500  # endpoints at a time, over all workers
-    connect_rate: float = 500  # new connections a second, over all workers; 0 for no limit
+    connect_rate: float = 1000  # new connections a second, over all workers; 0 for no limit
     workers: int = 1
     protocols: tuple[str, ...] = PROTOCOLS
     basic: bool = False  # leave out what takes further connections once a protocol has answered

@@ -44,7 +44,6 @@ async def test_a_connection_takes_many_queries_and_its_moments_are_in_order(gate
         assert list(series) == sorted(series)
     assert client.started <= moments[0].time
     assert (client.rtt is None) == (protocol == "do53_udp")
-    assert all(len(e.response.wire) < e.response_size < 1000 for e in exchanges)
 
 
 @pytest.mark.parametrize("host", [EAGER, OLD], ids=["new", "old"])

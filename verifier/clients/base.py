@@ -47,7 +47,9 @@ class Options:
     patience: float | None = None  # a shorter wait for a server that sends nothing at all
     zero_rtt: bool = False  # DoQ and DoH3: send the first query as early data, if the ticket allows
     tickets: bool = True  # DoQ and DoH3: ask for a session ticket
-    coalesce: bool = False  # DoQ and DoH3: the handshake's last packet waits to leave with the query
+    # Saves work and packets at the cost of exact moments: TLS is set up only once TCP has connected, and
+    # QUIC's last handshake packet waits to leave with the query.
+    thrifty: bool = False
     keepalive: bool = False  # Do53 over TCP and DoT: ask for edns-tcp-keepalive
     fast_open: bool = False
     follow_versions: bool = True  # act on QUIC's Version Negotiation
@@ -59,8 +61,6 @@ class Exchange:
     asked: Moment  # as the query left; the counts are from before it
     written: Moment  # the same time; the counts include the query
     answered: Moment  # as the last byte of the response arrived, before we decoded it
-    # The IP payload that carried the response, without the acknowledgements and tickets around it.
-    response_size: int
 
 
 class Client(ABC, Generic[L]):

@@ -6,7 +6,7 @@ from time import monotonic
 import dns.message
 
 from verifier.clients.base import Client, Exchange
-from verifier.clients.link import UDP_HEADER, UdpLink
+from verifier.clients.link import UdpLink
 from verifier.clients.stream import StreamClient
 from verifier.failures import AttemptFailed
 from verifier.messages import Query, prefixed, read_response
@@ -31,12 +31,9 @@ class UdpClient(Client[UdpLink]):
         before = self.link.moment(0)
         self.link.send(query.wire)
         written = self.link.moment(self.link.sent_at)
-        reply = await self._reply_to(query)
-        response = read_response(query, reply)
+        response = read_response(query, await self._reply_to(query))
         answered = self.link.moment(self.link.arrived_at)
-        return Exchange(
-            response, before._replace(time=written.time), written, answered, len(reply) + UDP_HEADER
-        )
+        return Exchange(response, before._replace(time=written.time), written, answered)
 
     async def _reply_to(self, query: Query) -> bytes:
         stray = None

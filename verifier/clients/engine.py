@@ -1,9 +1,11 @@
 """aioquic's connection, set up for meeting strangers. All that we use of its internals is here."""
 
+import functools
 import logging
 from typing import Any
 
 from aioquic import tls
+from aioquic.quic import connection
 from aioquic.quic.connection import QuicConnectionAdapter, QuicConnectionState
 from aioquic.quic.events import ConnectionTerminated
 from aioquic.quic.packet import QuicHeader
@@ -14,6 +16,9 @@ from verifier.x509 import public_key
 # No post-quantum share: the ClientHello must fit one datagram.
 _GROUPS = (tls.Group.X25519, tls.Group.SECP256R1, tls.Group.SECP384R1, tls.Group.SECP521R1, tls.Group.X448)
 _MORE_SIGNATURES = (tls.SignatureAlgorithm.ECDSA_SECP521R1_SHA512, tls.SignatureAlgorithm.RSA_PSS_RSAE_SHA512)
+_BULK = ("tls", "_crypto", "_spaces", "_streams", "_QuicConnection__", "_session_ticket_", "_token_handler")
+# A pure function that aioquic calls 34 times for each connection.
+connection.EPOCHS = functools.cache(connection.EPOCHS)
 # aioquic logs each server's faults, in that server's own words.
 _SILENT = logging.Logger("silent", logging.CRITICAL + 1)
 
@@ -31,6 +36,7 @@ class _Leaf:
 class Engine(DraftConnection):
     key_group: int | None = None  # the one group that gets a key share; set before connecting
     chain: tuple[bytes, ...] = ()
+    asks_client_certificate = False
     offered_versions: list[int] | None = None  # from a Version Negotiation packet
 
     @property
@@ -77,13 +83,17 @@ class Engine(DraftConnection):
     def agreed_group(self) -> int | None:
         return next(iter(self.tls._key_exchanges), None)
 
-    @property
-    def asks_client_certificate(self) -> bool:
-        return self.tls._certificate_request is not None
-
     def resend_early_data(self, now: float) -> None:
         """aioquic would leave rejected 0-RTT packets to its loss timer."""
         self._loss.on_first_flight_rejected(now=now)
+
+    def release(self) -> None:
+        """Frees all but the facts above. aioquic's many cycles would wait for the garbage collector."""
+        for name, value in list(vars(self).items()):
+            if name == "_loss":
+                value._send_probe, value.spaces = None, []
+            elif name.startswith(_BULK):
+                delattr(self, name)
 
     def _initialize(self, peer_cid: bytes) -> None:
         self._logger = QuicConnectionAdapter(_SILENT, {"id": ""})
@@ -99,6 +109,7 @@ class Engine(DraftConnection):
 
     def _keep_chain(self, certificate: tls.Certificate) -> None:
         # aioquic would refuse a whole chain over one oddly encoded field.
+        self.asks_client_certificate = self.tls._certificate_request is not None
         self.chain = tuple(der for der, _ in certificate.certificates)
         self.tls._peer_certificate = _Leaf(self.chain[0])  # type: ignore[assignment]
 

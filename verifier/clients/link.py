@@ -18,7 +18,7 @@ from verifier.record import Endpoint, Failure
 MAX_BYTES = 256 * 1024  # read in one attempt, or for each further query
 _GATE_INTERVAL = 0.4  # how long a waiting connection goes without asking the gate
 _STALL = 0.05  # waking this much too late means that our process stood still
-UDP_HEADER = 8
+_UDP_HEADER = 8
 
 _TCP_FASTOPEN_CONNECT = 30
 # Of struct tcp_info: options, rtt, bytes_received, segs_out, segs_in, bytes_sent
@@ -159,7 +159,7 @@ class UdpLink(Link):
     def send(self, datagram: bytes) -> None:
         self._about_to_send()
         self.socket.send(datagram)
-        self.sent += len(datagram) + UDP_HEADER
+        self.sent += len(datagram) + _UDP_HEADER
 
     def receive(self) -> bytes | None:
         """The next datagram, if one is waiting."""
@@ -167,7 +167,7 @@ class UdpLink(Link):
             datagram = self.socket.recv(65535)
         except BlockingIOError:
             return None
-        self.received += len(datagram) + UDP_HEADER
+        self.received += len(datagram) + _UDP_HEADER
         self._arrived(max(len(datagram), 256))  # a flood of tiny ones must reach the cap soon too
         return datagram
 
@@ -230,17 +230,13 @@ class TcpLink(Link):
         return self._info()[1] / 1e6 or None
 
     @property
-    def header_size(self) -> int:
-        return 32 if self._info()[0] & _TIMESTAMPS else 20
-
-    @property
     def fast_opened(self) -> bool:
         return bool(self._info()[0] & _SYN_DATA)
 
     def moment(self, time: float) -> Moment:
         # The kernel counts data and segments. Headers follow from the options that were agreed.
         options, _, received, segments_out, segments_in, sent = self._info()
-        header = self.header_size
+        header = 32 if options & _TIMESTAMPS else 20
         our_syn = 40
         their_syn = max(header, 20 + 4 * bool(options & _SACK)) + 4 + 4 * bool(options & _WINDOW_SCALE)
         return Moment(

@@ -18,7 +18,7 @@ from scanner.quic import V1, is_grease, version_name
 from verifier.clients.amplification import AmplificationWatch
 from verifier.clients.base import Client, Exchange
 from verifier.clients.engine import Engine
-from verifier.clients.link import UDP_HEADER, Moment, UdpLink
+from verifier.clients.link import Moment, UdpLink
 from verifier.drafts import VERSIONS
 from verifier.failures import AttemptFailed
 from verifier.messages import Query
@@ -57,6 +57,11 @@ class QuicClient(Client[UdpLink]):
     def amplification_limited(self) -> bool:
         return self._amplification.limited and not self.engine.retried
 
+    def close(self) -> None:
+        super().close()
+        if hasattr(self, "engine"):
+            self.engine.release()
+
     async def _connect(self) -> None:
         self.link.open()
         self._carried, self.session = self.session, replace(self.session, ticket=None, token=b"")
@@ -68,7 +73,6 @@ class QuicClient(Client[UdpLink]):
     async def _exchange(self, query: Query) -> Exchange:
         self._check_alive()
         self._stream, self._answer = self.engine.get_next_available_stream_id(), None
-        self._response_size = 0
         self._ask(self._stream, query)
         before = self.link.moment(0)
         written = self.link.moment(self._flush())
@@ -79,7 +83,7 @@ class QuicClient(Client[UdpLink]):
         assert self._answer is not None
         self.rtt = self.engine.rtt
         response, answered = self._answer
-        return Exchange(response, before._replace(time=written.time), written, answered, self._response_size)
+        return Exchange(response, before._replace(time=written.time), written, answered)
 
     async def _wait_for_ticket(self, until: float) -> bool:
         # A token comes with HANDSHAKE_DONE, which may follow the ticket.
@@ -186,12 +190,7 @@ class QuicClient(Client[UdpLink]):
                 self.chain = self.engine.chain
             if self.engine.offered_versions is not None and not self.engine.has_peer:
                 self._renegotiate(self.engine.offered_versions)
-            happened = list(iter(self.engine.next_event, None))
-            if any(
-                isinstance(e, events.StreamDataReceived) and e.stream_id == self._stream for e in happened
-            ):
-                self._response_size += len(datagram) + UDP_HEADER
-            for event in happened:
+            while event := self.engine.next_event():
                 self._dispatch(event)
 
     def _dispatch(self, event: events.QuicEvent) -> None:
@@ -215,7 +214,7 @@ class QuicClient(Client[UdpLink]):
             self.engine.resend_early_data(monotonic())
         self.rtt = self.engine.rtt
         self.established = self.link.moment(self.link.arrived_at)
-        if self._stream is not None or not self.options.coalesce:
+        if self._stream is not None or not self.options.thrifty:
             self._flush()
             self.established = self.link.moment(self.link.arrived_at)
 

@@ -42,9 +42,7 @@ class StreamClient(Client[TcpLink]):
     fast_opened = False  # the server took data in our SYN
     _tls: ssl.SSLObject | None = None
     _confirmed = False  # the server has sent application data, so it took our handshake
-    _unfed = b""  # TLS gets one record at a time, which tells us the size of those with data
-    _record = b""
-    _carriers: dict[float, int]  # the bytes of the response, by the time of the read that brought them
+    _last_read = b""
 
     @abstractmethod
     def _encode(self, query: Query) -> bytes: ...
@@ -53,18 +51,18 @@ class StreamClient(Client[TcpLink]):
     async def _response(self, query: Query) -> dns.message.Message: ...
 
     async def _connect(self) -> None:
-        if self.encrypted:
-            self._prepare_tls()
+        if self.encrypted and not self.options.thrifty:
+            self._tls = self._prepare_tls()  # before the clock starts
         await self.link.open(self.options.fast_open)
         self.connected = self.link.moment(self.link.arrived_at)
-        if self._tls:
+        if self.encrypted:
+            self._tls = self._tls or self._prepare_tls()
             await self._shake_hands(self._tls)
         self.established = self.link.moment(self.link.arrived_at)
         self._note_tcp()
 
     async def _exchange(self, query: Query) -> Exchange:
         data = self._seal(self._encode(query))
-        self._carriers = {}
         before = self.link.moment(0)
         await self.link.send(data)
         # The counts of what has arrived must not include a fast answer.
@@ -73,24 +71,24 @@ class StreamClient(Client[TcpLink]):
         answered = self.link.moment(self.link.arrived_at)
         self._note_tcp()
         self._take_ticket()
-        size = sum(self._carriers.values()) + len(self._carriers) * self.link.header_size
-        return Exchange(response, before._replace(time=written.time), written, answered, size)
+        return Exchange(response, before._replace(time=written.time), written, answered)
 
     def _note_tcp(self) -> None:
         self.rtt, self.fast_opened = self.link.rtt, self.link.fast_opened
 
-    def _prepare_tls(self) -> None:
+    def _prepare_tls(self) -> ssl.SSLObject:
         context = _context(self.session.max_tls)
         alpns = self.usual_alpns if self.session.alpns is None else self.session.alpns
         ticket = self.session.ticket if isinstance(self.session.ticket, ssl.SSLSession) else None
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         with _CONTEXT_LOCK:  # a connection copies its context's ALPNs as it is made
             context.set_alpn_protocols(alpns)
-            self._tls = context.wrap_bio(
+            tls = context.wrap_bio(
                 self._incoming, self._outgoing, server_hostname=self.session.server_name, session=ticket
             )
         with suppress(ssl.SSLWantReadError):
-            self._tls.do_handshake()  # builds the ClientHello before the clock starts
+            tls.do_handshake()  # builds the ClientHello
+        return tls
 
     async def _shake_hands(self, tls: ssl.SSLObject) -> None:
         try:
@@ -109,17 +107,13 @@ class StreamClient(Client[TcpLink]):
         self.session = replace(self.session, ticket=None)
 
     async def _feed(self, until: float = math.inf) -> bool:
-        while len(self._unfed) < (size := _record_size(self._unfed)):
-            data = await self.link.receive(until)
-            if data is None:
-                return False
-            if not data:
-                self._incoming.write_eof()
-                return True
-            self._unfed += data
-        self._record, self._unfed = self._unfed[:size], self._unfed[size:]
-        self._incoming.write(self._record)
-        return True
+        data = await self.link.receive(until)
+        if data:
+            self._last_read = data
+            self._incoming.write(data)
+        elif data is not None:
+            self._incoming.write_eof()
+        return data is not None
 
     def _seal(self, data: bytes) -> bytes:
         if self._tls is None or not data:
@@ -130,9 +124,7 @@ class StreamClient(Client[TcpLink]):
     async def _read(self, until: float = math.inf) -> bytes | None:
         """Some bytes, none at the end of the stream, or None if `until` came first."""
         if self._tls is None:
-            plain = await self.link.receive(until)
-            self._count(len(plain or b""))
-            return plain
+            return await self.link.receive(until)
         while True:
             try:
                 data = self._tls.read(65536)
@@ -143,11 +135,7 @@ class StreamClient(Client[TcpLink]):
                 return b""
             else:
                 self._confirmed = True
-                self._count(len(self._record))
                 return data
-
-    def _count(self, size: int) -> None:
-        self._carriers[self.link.arrived_at] = self._carriers.get(self.link.arrived_at, 0) + size
 
     def _take_ticket(self) -> bool:
         if self._tls is not None and self.session.ticket is None:
@@ -187,14 +175,9 @@ class StreamClient(Client[TcpLink]):
         if "_ALERT_" in reason and not self._confirmed:
             self.established = None  # in TLS 1.3 a server rejects a handshake after we think it done
         # Python 3.11 has no name for this alert.
-        if reason.endswith("NO_APPLICATION_PROTOCOL") or self._record.endswith(_NO_APPLICATION_PROTOCOL):
+        if reason.endswith("NO_APPLICATION_PROTOCOL") or self._last_read.endswith(_NO_APPLICATION_PROTOCOL):
             return AttemptFailed(Failure.NO_COMMON_ALPN, "the server accepts none of our ALPNs")
         return AttemptFailed(Failure.TLS_ERROR, reason.lower().replace("_", " "))
-
-
-def _record_size(data: bytes) -> int:
-    # What is not TLS goes to OpenSSL at once, to be refused.
-    return 5 + (int.from_bytes(data[3:5]) if data[1:2] == b"\x03" else 0)
 
 
 def _peer_chain(tls: Any) -> tuple[bytes, ...]:

@@ -1,0 +1,79 @@
+"""DoQ handshakes with a query, for each second of processor time, against Knot DNS.
+
+Each client makes one connection after the other, and validates the certificate.
+"""
+
+import asyncio
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from ipaddress import IPv4Address
+from pathlib import Path
+
+from blocklists.gate import Gate
+from tests.interop.real_servers import KNOT, NAME, PEERS, ZONE, running
+from verifier.certificates import Authorities
+from verifier.prober import Prober
+from verifier.record import Endpoint
+from verifier.settings import VerifySettings
+
+ROUNDS = 7
+QUERIES = 100
+TARGETS = {"dnspython": 2.5, "kdig": 1.5}
+
+# In a process of its own, where our settings of aioquic do not help it. Its start-up is not counted.
+_DNSPYTHON = f"""
+import asyncio, sys, time, dns.asyncquery, dns.message
+
+async def ask(count):
+    for _ in range(count):
+        query = dns.message.make_query("{ZONE}", "A")
+        reply = await dns.asyncquery.quic(query, "{KNOT}", 5, verify=sys.argv[1], server_hostname="{NAME}")
+        assert reply.answer
+
+asyncio.run(ask(3))
+start = time.process_time()
+asyncio.run(ask({QUERIES}))
+print(time.process_time() - start)
+"""
+
+
+async def _doqscan(cert: Path) -> float:
+    """The whole record of `verify --protocols doq --basic`."""
+    settings = VerifySettings(query=ZONE, protocols=("doq",), basic=True, connect_rate=0, sni=NAME)
+    with Gate(allow_reserved=True) as gate:
+        async with Prober(settings, gate, Authorities(str(cert))) as prober:
+            start = time.process_time()
+            for _ in range(QUERIES):
+                record = await prober.check(Endpoint(IPv4Address(KNOT), 853))
+                assert record.supported and record.certificate and record.certificate.trusted
+            return time.process_time() - start
+
+
+def _dnspython(cert: Path) -> float:
+    return float(subprocess.check_output([sys.executable, "-c", _DNSPYTHON, cert], timeout=120))
+
+
+def _kdig(cert: Path) -> float:
+    def used() -> float:
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+    command = [str(PEERS / "kdig"), "+quic", "+short", f"+tls-ca={cert}", f"+tls-hostname={NAME}"]
+    start = used()
+    for _ in range(QUERIES):
+        assert subprocess.check_output([*command, f"@{KNOT}", ZONE], timeout=20)
+    return used() - start
+
+
+def main() -> None:
+    with running("knot") as servers:
+        cert = servers.cert
+        rounds = [(asyncio.run(_doqscan(cert)), _dnspython(cert), _kdig(cert)) for _ in range(ROUNDS)]
+    ours, *peers = (QUERIES / statistics.median(seconds) for seconds in zip(*rounds, strict=True))
+    print(f"{'DoQ queries per CPU second':30}{'result':12}{'ratio':10}target")
+    print(f"{'doqscan':30}{ours:.0f}")
+    for (name, target), rate in zip(TARGETS.items(), peers, strict=True):
+        verdict = "met" if ours / rate >= target else "missed"
+        print(f"{name:30}{rate:<12.0f}{ours / rate:<10.2f}{target:<8}{verdict}")
