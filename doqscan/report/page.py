@@ -17,6 +17,8 @@ from doqscan.report.blocks import Cell, Figure, Flagged, Section, Share
 from doqscan.report.breakdowns import places, wire
 from doqscan.report.churn import churn
 from doqscan.report.coverage import coverage
+from doqscan.report.latency import latency
+from doqscan.report.methods import methods
 from doqscan.report.operators import operators
 from doqscan.report.snapshot import Snapshot, take_snapshot, week_phrase
 from doqscan.report.support import support
@@ -30,6 +32,8 @@ SECTIONS: list[Callable[[Snapshot], Awaitable[Section | None]]] = [
     wire,
     places,
     operators,
+    latency,
+    methods,
     coverage,
 ]
 MAX_CELL = 200
