@@ -7,11 +7,10 @@ from functools import partial
 from pathlib import Path
 
 import click
-from click.core import ParameterSource
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
-from doqscan.cli.base import command, location, run_async
+from doqscan.cli.base import command, location, run_async, typed
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import Output, gate_options, output_options
 from doqscan.cli.scan_display import ScanProgress, preview, show_plan, show_summary
@@ -70,7 +69,7 @@ def cli(
         state = Checkpoint.load(resume)
         gate = _restore(state, scan_settings, gate, output)
         scan_settings = state.settings
-        if checkpoint and _typed("checkpoint") and checkpoint.resolve() != resume.resolve():
+        if checkpoint and typed("checkpoint") and checkpoint.resolve() != resume.resolve():
             refuse_to_overwrite(checkpoint)
             state.path = checkpoint
     if dry_run or list_targets:
@@ -88,9 +87,9 @@ def resumed_settings(saved: ScanSettings, given: ScanSettings) -> ScanSettings:
     changes = {
         field.name: getattr(given, field.name)
         for field in fields(given)
-        if field.name != "targets" and _typed(field.name)
+        if field.name != "targets" and typed(field.name)
     }
-    if given.targets and (_typed("targets") or _typed("target_files")) and given.targets != saved.targets:
+    if given.targets and (typed("targets") or typed("target_files")) and given.targets != saved.targets:
         raise InputError("a resumed scan keeps its targets; leave them out")
     for name in _FIXED:
         if name in changes and changes[name] != getattr(saved, name):
@@ -101,10 +100,6 @@ def resumed_settings(saved: ScanSettings, given: ScanSettings) -> ScanSettings:
     if changes.get("sender") == "udp":
         changes.setdefault("gateway_mac", None)
     return replace(saved, **changes)
-
-
-def _typed(name: str) -> bool:
-    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
 
 
 def _blocklists() -> list[str]:
@@ -126,18 +121,18 @@ def _restore(state: Checkpoint, settings: ScanSettings, gate: Gate, output: Outp
     """Applies this command's flags to the checkpoint."""
     state.settings = resumed_settings(state.settings, replace(settings, pcap=_absolute(settings.pcap)))
     saved = state.exclusions
-    if _typed("allow_reserved") and not saved.allow_reserved:
+    if typed("allow_reserved") and not saved.allow_reserved:
         raise InputError("a resumed scan cannot be widened with --allow-reserved")
-    if _typed("allowlist") and not set(map(os.path.abspath, gate.allowlists)) <= set(saved.allowlists):
+    if typed("allowlist") and not set(map(os.path.abspath, gate.allowlists)) <= set(saved.allowlists):
         raise InputError("a resumed scan keeps its -w files; edit those, or add a -b file")
-    path = _absolute(output.path) if _typed("output") else state.written.path
+    path = _absolute(output.path) if typed("output") else state.written.path
     if path != state.written.path:
         state.written = Written(output.format, path)
-    elif _typed("format") and output.format != state.written.format:
+    elif typed("format") and output.format != state.written.format:
         if path:
             raise InputError(f"{path} is written as {state.written.format}; give -o with another name")
         state.written = Written(output.format, None)
-    contact = gate.contact if _typed("contact") or not saved.contact else None
+    contact = gate.contact if typed("contact") or not saved.contact else None
     return state.restore_gate(location(), _blocklists(), contact)
 
 

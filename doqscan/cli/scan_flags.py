@@ -12,6 +12,7 @@ from blocklists.errors import InputError
 from blocklists.lists import read_list
 from blocklists.sets import AddressSet
 from blocklists.sources import union
+from doqscan.cli.base import typed
 from doqscan.cli.options import DURATION, FILE, Decorator, bundle
 from scanner.probes import PROBES
 from scanner.settings import DEFAULT_RATE, SEND_PATHS, ScanSettings
@@ -60,6 +61,9 @@ def _setting(*names: str, **more: Any) -> Decorator:
 
 
 ports_option = _setting("-p", "--ports", type=_ports, metavar="PORTS", help="UDP ports, and ranges of them.")
+probe_option = _setting(
+    "--probe", "probes", type=_names, metavar="KINDS", help=f"Any of {', '.join(PROBES)}."
+)
 rate_option = _setting(
     "-r",
     "--rate",
@@ -123,6 +127,8 @@ def _settings(
     given = click.get_current_context().params
     if "-" in (*targets, *target_files) and "-" in (*given.get("blocklist", ()), *given.get("allowlist", ())):
         raise InputError("standard input can hold the targets or a list for -b or -w, but not both")
+    if given.get("resume") is not None and not typed("shards"):
+        named["shards"] = max(shards, shard + 1)  # the saved scan knows the real number
     if pcap == "-":
         raise InputError("--pcap needs a file: standard output is for the results")
     return ScanSettings(_read_targets(targets, target_files), **named, **send_path)
@@ -134,7 +140,7 @@ _flags = bundle(
     click.argument("targets", nargs=-1, metavar="[TARGET]..."),
     click.option("-i", "--input", "target_files", type=FILE, multiple=True, help="Targets from a file."),
     ports_option,
-    _setting("--probe", "probes", type=_names, metavar="KINDS", help=f"Any of {', '.join(PROBES)}."),
+    probe_option,
     _setting("-P", "--repeat", type=int, metavar="N", help="Send each probe this often, for lossy paths."),
     rate_option,
     bandwidth_option,
