@@ -1,16 +1,19 @@
 """Finds the gateway's MAC address and makes the template for our frames. Importing it loads scapy."""
 
+from ipaddress import IPv6Address
+
 from scapy.config import conf
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6ND_NS, ICMPv6NDOptSrcLLAddr, IPv6
 from scapy.layers.l2 import ARP, Ether
-from scapy.sendrecv import srp1
+from scapy.packet import Packet
 
 from blocklists.addresses import Address
 from scanner.errors import ScanError
 from scanner.probes import PROBE_SIZE
 
 _TRIES = 3
+_ARP_REPLY = 2
 
 
 def frame_template(source_mac: str, gateway_mac: str, source: Address) -> bytes:
@@ -35,12 +38,19 @@ def find_gateway_mac(interface: str, source_mac: str, source: Address, gateway: 
         query /= IPv6(src=str(source), dst=f"ff02::1:ff{suffix[:1].hex()}:{suffix[1:].hex()}", hlim=255)
         query /= ICMPv6ND_NS(tgt=str(gateway)) / ICMPv6NDOptSrcLLAddr(lladdr=source_mac)
     conf.ifaces.reload()  # scapy lists them once, on import
-    for _ in range(_TRIES):
-        answer = srp1(query, iface=interface, timeout=1, promisc=False, verbose=False)
-        if answer is not None and ARP in answer:
-            return str(answer[ARP].hwsrc)
-        if answer is not None and ICMPv6ND_NA in answer:
-            return str(getattr(answer, "lladdr", answer.src))
+    with conf.L2socket(iface=interface, promisc=False) as link:
+        for _ in range(_TRIES):
+            link.send(query)
+            for answer in link.sniff(count=1, timeout=1, lfilter=lambda frame: _mac_of(gateway, frame)):
+                return str(_mac_of(gateway, answer))
     raise ScanError(
         f"the gateway {gateway} on {interface} does not answer; check the link, or give --gateway-mac"
     )
+
+
+def _mac_of(gateway: Address, frame: Packet) -> str | None:
+    if ARP in frame and frame[ARP].op == _ARP_REPLY and frame[ARP].psrc == str(gateway):
+        return str(frame[ARP].hwsrc)
+    if ICMPv6ND_NA in frame and IPv6Address(frame[ICMPv6ND_NA].tgt) == gateway:
+        return str(getattr(frame, "lladdr", frame.src))
+    return None

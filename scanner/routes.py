@@ -149,7 +149,8 @@ def _parse_route(message: bytes) -> Route:
         return Route(kind)
     found = _attributes(message)
     gateway = found.get(_GATEWAY) or found.get(_VIA, b"")[2:]
-    source = found.get(_SOURCE) or found.get(_PREFERRED_SOURCE)
+    asked = found.get(_SOURCE, b"")  # IPv6 returns zeros if we named none
+    source = asked if any(asked) else found.get(_PREFERRED_SOURCE)
     interface = socket.if_indextoname(struct.unpack("I", found[_INTERFACE])[0])
     return Route(
         kind, interface, ip_address(gateway) if gateway else None, ip_address(source) if source else None

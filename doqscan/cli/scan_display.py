@@ -132,11 +132,10 @@ def _counted(count: int, one: str, many: str = "") -> str:
 
 
 def _size(size: float) -> str:
-    units = ["bytes", "kB", "MB", "GB", "TB"]
-    while size >= 1000 and len(units) > 1:
-        size /= 1000
-        units.pop(0)
-    return f"{size:,.1f} {units[0]}"
+    for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size >= length:
+            return f"{size / length:,.1f} {unit}"
+    return f"{size:.0f} bytes"
 
 
 def _duration(seconds: float) -> str:

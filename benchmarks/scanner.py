@@ -1,0 +1,139 @@
+"""The scanner's speed beside ZMap's, the exactness of its rate, its memory, and the replies it can take."""
+
+import json
+import os
+import random
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from ipaddress import IPv4Address
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import scanner_rig as rig
+from scanner.probes import PROBES
+from tests.scanner.hosts import answering, handshaking
+
+ROUNDS = 5
+
+Row = tuple[str, str, str, bool | None]  # what, target, result, met
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name, rig.veth():
+        folder = Path(name)
+        os.environ["DOQSCAN_HOME"] = str(folder / "home")
+        print(f"{'What':46}{'Target':26}Result")
+        for part in (speeds, rates, memory, dry_run, replies):
+            for what, target, result, met in part(folder):
+                print(
+                    f"{what:46}{target:26}{result:44}{ {True: 'met', False: 'missed', None: ''}[met] }",
+                    flush=True,
+                )
+
+
+def _blocklist(folder: Path) -> Path:
+    """100,000 entries, all among the targets, so that every look-up has the whole list to search."""
+    chosen = random.Random(1).sample(range(127 << 22, 128 << 22), 100_000)
+    path = folder / "blocklist"
+    path.write_text("".join(f"{IPv4Address(block << 2)}/{31 + block % 2}\n" for block in chosen))
+    return path
+
+
+def speeds(folder: Path) -> Iterator[Row]:
+    flat_out = ("-r", 0, "--probe")
+    commands = {
+        **{probe: rig.framed(*flat_out, probe) for probe in PROBES},
+        "ZMap 2.1.1": rig.zmap("zmap", folder, "initial"),
+        "ZMap 4.3.4": rig.zmap("zmap4", folder, "initial"),
+        "bare loop": rig.bare_loop(),
+        "two senders": rig.framed(*flat_out, "initial", "--senders", 2),
+        "blocklist": rig.framed(*flat_out, "initial", "-b", _blocklist(folder)),
+    }
+    rounds = [{name: rig.top_speed(run) for name, run in commands.items() if run} for _ in range(ROUNDS)]
+    speed = {name: statistics.median(one[name] for one in rounds) for name in rounds[0]}
+
+    def compared(what: str, ours: str, peer: str, target: float) -> Row:
+        if peer not in speed:
+            return what, f"{target} times", "not measured", None
+        ratio = speed[ours] / speed[peer]
+        result = f"{ratio:.2f} ({speed[ours] / 1e6:.2f} against {speed[peer] / 1e6:.2f} M a second)"
+        return what, f"{target} times", result, ratio >= target
+
+    for peer, target in (("ZMap 2.1.1", 1.2), ("ZMap 4.3.4", 1.0), ("bare loop", 0.9)):
+        for probe in PROBES:
+            yield compared(f"`{probe}` against {peer}", probe, peer, target)
+    yield compared("Two senders against one", "two senders", "initial", 1.7)
+    yield compared("100,000 blocklist entries against none", "blocklist", "initial", 0.95)
+
+
+def rates(folder: Path) -> Iterator[Row]:
+    for rate in (100, 10_000, 200_000):
+        samples: list[tuple[float, int, float]] = []
+        with rig.sending(rig.framed("-r", rate)):
+            end = time.monotonic() + 10
+            while time.monotonic() < end:
+                samples.append((time.monotonic(), rig.frames_sent(), time.monotonic()))
+                time.sleep(0.002)
+        before, counts, after = np.array(samples).T
+        error = (counts[-1] - counts[0]) / (after[-1] - before[0]) / rate - 1
+        # The last sample that was complete within 100 ms of each one's start.
+        ends = after.searchsorted(before + 0.1, side="right") - 1
+        peak = (counts[ends] - counts).max() / (0.1 * rate)
+        result = f"{error:+.2%}; busiest 100 ms {peak:.2f} times"
+        yield f"Rate at {rate:,} a second", "2%; 1.5 times", result, bool(abs(error) <= 0.02 and peak <= 1.5)
+
+
+def _peak_megabytes(command: list[str]) -> float:
+    """Of the largest of its processes, over the whole scan."""
+    peak = 0
+    with rig.sending(command) as process:
+        while process.poll() is None:
+            for path in Path("/proc").glob("[0-9]*/status"):
+                with suppress(OSError, KeyError):  # a process may end while it is being read
+                    status = dict(line.split(":", 1) for line in path.read_text().splitlines())
+                    if process.pid in (int(status["Pid"]), int(status["PPid"])):
+                        peak = max(peak, int(status["VmHWM"].split()[0]))
+            time.sleep(0.05)
+    return peak * 1024 / 1e6
+
+
+def memory(folder: Path) -> Iterator[Row]:
+    whole = ("-r", 0, "-p", 853, "--probe", "initial", "-c", 0.5, "--max-runtime", 120)
+    small, large = (_peak_megabytes(rig.framed(*whole, targets=f"127.0.0.0/{bits}")) for bits in (16, 8))
+    met = max(small, large) < 150 and abs(large - small) < 0.05 * small
+    yield (
+        "Peak memory of a process, /16 and /8",
+        "under 150 MB, the same",
+        f"{small:.0f} and {large:.0f} MB",
+        met,
+    )
+
+
+def dry_run(folder: Path) -> Iterator[Row]:
+    blocklist = _blocklist(folder)
+    listed = sum(2 if line.endswith("/31") else 1 for line in blocklist.read_text().split())
+    command = rig.doqscan("0.0.0.0/0", "--dry-run", "--allow-reserved", "--format", "json", "-b", blocklist)
+    start = time.monotonic()
+    plan = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    seconds = time.monotonic() - start
+    exact = (plan["excluded"], plan["probes"]) == (listed, (2**32 - listed) * 6)
+    result = f"{'exact' if exact else 'WRONG'}, {seconds:.2f} s"
+    yield "Dry run of 0.0.0.0/0 with that blocklist", "exact, under 3 s", result, exact and seconds < 3
+
+
+def replies(folder: Path) -> Iterator[Row]:
+    """Over loopback, one of two ports answers each probe with a full-size Initial, which is then closed."""
+    scan = ("127.0.0.0/15", "--allow-reserved", "-p", "853,854", "--probe", "initial", "-r", 40_000, "-c", 2)
+    with answering(handshaking) as hosts:
+        rows = subprocess.run(rig.doqscan(*scan), capture_output=True, check=True, timeout=60).stdout
+    probes = [arrival.time for arrival in hosts.arrivals if not arrival.is_close]
+    rate, lost = len(probes) / (probes[-1] - probes[0]), hosts.answers - (rows.count(b"\n") - 1)
+    result = f"{lost} of {hosts.answers:,} lost at {rate:,.0f} a second"
+    yield "Replies at 20,000 a second while sending", "none lost", result, lost == 0 and rate > 19_600
+    closed = len(hosts.arrivals) - len(probes)
+    yield "Their connections closed", "all", f"{closed:,}", closed == hosts.answers

@@ -1,0 +1,114 @@
+"""A veth pair whose frames go to a MAC address that nobody has, and the senders that are timed on it."""
+
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from ipaddress import IPv4Address
+from pathlib import Path
+
+import numpy as np
+
+from blocklists.sets import AddressSet
+from scanner.ethernet import frame_template
+from scanner.lanes import Lane
+from scanner.pacing import MAX_BATCH
+from scanner.paths import Path as SendPath
+from scanner.payloads import Payloads
+from scanner.probes import PROBES
+from scanner.sockets import Outlet
+
+INTERFACE, SOURCE, NOBODY = "bench0", "127.255.0.1", "02:00:00:00:00:99"
+TARGETS = "127.0.0.0/8"
+MAX_SECONDS = 20  # every sender ends by itself
+
+
+@contextmanager
+def veth() -> Iterator[None]:
+    if [name for _, name in socket.if_nameindex()] != ["lo"]:
+        raise SystemExit("this needs a sealed namespace: run `python -m benchmarks scanner`")
+    commands = f"link add {INTERFACE} type veth peer name bench1\n"
+    commands += f"addr add {SOURCE}/32 dev {INTERFACE}\n"  # ZMap 2.1.1 needs one
+    for name in (INTERFACE, "bench1"):
+        commands += f"link set {name} addrgenmode none\nlink set {name} up\n"
+    subprocess.run(["ip", "-batch", "-"], input=commands, text=True, check=True)
+    try:
+        yield
+    finally:
+        subprocess.run(["ip", "link", "del", INTERFACE], check=True)
+
+
+def frames_sent() -> int:
+    lines = Path("/proc/self/net/dev").read_text().splitlines()
+    return next(int(line.split()[10]) for line in lines if line.split(":")[0].strip() == INTERFACE)
+
+
+def doqscan(*arguments: object) -> list[str]:
+    return [str(Path(sys.executable).with_name("doqscan")), "scan", *map(str, arguments)]
+
+
+def framed(*arguments: object, targets: str = TARGETS) -> list[str]:
+    path = ("--sender", "packet", "--interface", INTERFACE, "--gateway-mac", NOBODY, "--source-ip", SOURCE)
+    return doqscan(targets, "--allow-reserved", "-c", 0, "--max-runtime", MAX_SECONDS, *path, *arguments)
+
+
+def zmap(program: str, folder: Path, probe: str) -> list[str] | None:
+    """None if it is not installed."""
+    (folder / "empty").touch()
+    (folder / probe).write_bytes(PROBES[probe].build(b"12345678", b"abcdefgh", b""))
+    arguments = f"-C {folder}/empty -b {folder}/empty -i {INTERFACE} -G {NOBODY} -S {SOURCE} -M udp -p 853"
+    arguments += f" --probe-args=file:{folder / probe} -T 1 -r 0 -c 1 -t {MAX_SECONDS} -o /dev/null {TARGETS}"
+    return [program, *arguments.split()] if shutil.which(program) else None
+
+
+def bare_loop() -> list[str]:
+    return [sys.executable, "-m", "benchmarks.scanner_rig"]
+
+
+@contextmanager
+def sending(command: list[str]) -> Iterator["subprocess.Popen[bytes]"]:
+    """Yields once the first frame has left."""
+    before, deadline = frames_sent(), time.monotonic() + 30
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+        try:
+            while frames_sent() == before:
+                if process.poll() is not None or time.monotonic() > deadline:
+                    process.kill()
+                    raise SystemExit(f"{command[0]} sent nothing: {process.communicate()[1].decode()}")
+                time.sleep(0.001)
+            yield process
+        finally:
+            process.kill()
+    time.sleep(0.2)  # for its children to follow
+
+
+def top_speed(command: list[str], seconds: float = 1.0) -> float:
+    """Frames a second, once the sender has settled."""
+    with sending(command):
+        time.sleep(0.4)
+        start, before = time.monotonic(), frames_sent()
+        time.sleep(seconds)
+        return (frames_sent() - before) / (time.monotonic() - start)
+
+
+def _resend_one_batch() -> None:
+    """The ceiling: the same system call, on whole frames that never change."""
+    frame = bytearray(frame_template(NOBODY, NOBODY, IPv4Address(SOURCE)))
+    frame[30:34] = IPv4Address("127.0.0.2").packed
+    frames = np.tile(np.frombuffer(frame + bytes(1200), np.uint8), (MAX_BATCH, 1))
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
+        sender.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS
+        sender.bind((INTERFACE, 0))
+        lane = Lane(Outlet(SendPath(4, AddressSet()), 0, sender.fileno()), Payloads(0), parts=1)
+        lane._parts["base"][:MAX_BATCH, 0] = frames.ctypes.data + np.arange(MAX_BATCH) * frames.shape[1]
+        lane._parts["length"] = frames.shape[1]
+        deadline = time.monotonic() + MAX_SECONDS
+        while time.monotonic() < deadline:
+            lane.send(0, MAX_BATCH)
+
+
+if __name__ == "__main__":
+    _resend_one_batch()

@@ -1,0 +1,39 @@
+"""The position trails the senders, and remembers only what a resume could report again."""
+
+import json
+
+import pytest
+
+from blocklists.errors import InputError
+from blocklists.sets import AddressSet
+from scanner.order import Order
+from scanner.position import Position
+from scanner.settings import ScanSettings
+
+
+def order(seed=1):
+    return Order(ScanSettings(AddressSet.of("127.0.0.0/24"), seed=seed))
+
+
+def test_a_step_is_passed_only_when_its_replies_are_in():
+    position = Position(0, 768, reported={2 * 5, 2 * 150 + 1})
+    position.note_sent(100, now=1.0)
+    position.note_sent(200, now=2.0)
+    position.settle(0.9, kinds=2)
+    assert position.step == 0
+    position.settle(1.5, kinds=2)
+    again = Position.from_json(json.loads(json.dumps(position.to_json(order()))), order())
+    assert (again.step, again.reported) == (100, {301})
+
+
+@pytest.mark.parametrize(
+    "change", [{"step": -1}, {"end": 769}, {"step": "x"}, {"counters": {"x": 1}}, {"reported": 3}]
+)
+def test_a_damaged_position_is_refused(change):
+    with pytest.raises(InputError, match="damaged"):
+        Position.from_json(Position(0, 768).to_json(order()) | change, order())
+
+
+def test_the_position_of_another_scan_is_refused():
+    with pytest.raises(InputError, match="another scan"):
+        Position.from_json(Position(0, 768).to_json(order()), order(seed=2))
