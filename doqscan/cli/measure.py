@@ -227,7 +227,7 @@ def _show_plan(plan: Plan, settings: MeasureSettings) -> None:
         )
     log.info(
         f"{_some(plan.addresses, 'resolver')}, {_some(plan.rounds, 'round')} ({settings.method}): "
-        f"{plan.measurements:,} measurements with {plan.queries:,} queries",
+        f"{_some(plan.measurements, 'measurement')} with {plan.queries:,} queries",
         extra={"fields": asdict(plan)},
     )
 

@@ -114,7 +114,7 @@ class SampleWriter:
     def _keep_on_disk(self) -> None:
         try:
             if unsaved := self._waiting[self._on_disk :]:
-                self._spool.append(unsaved)  # type: ignore[arg-type]
+                self._spool.append(unsaved)
         except OSError as error:
             self._disk_trouble = error.strerror
         else:

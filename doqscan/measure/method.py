@@ -141,6 +141,8 @@ class Method:
 
 def _resumed(warm: Attempt, with_token: bool) -> Session:
     session = warm.client.session
+    if warm.client.tls_version == "1.2":
+        return session.cold()  # as in the study, which resumed TLS 1.3 alone
     # RFC 9250 section 5.5.3: a token is for use only together with a ticket.
     return session if with_token and session.ticket else replace(session, token=b"")
 

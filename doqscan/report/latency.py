@@ -65,7 +65,8 @@ def _introduction(method: Record, reach: Record) -> str:
         f"{some(method['samples'], 'sample')} of {some(reach['resolvers'], 'resolver')} "
         f"from {some(reach['vantages'], 'vantage point')}, "
         f"{f'on {first}' if first == last else f'between {first} and {last}'}, "
-        f"by the method “{method['method']}”. Times are of the NOERROR answers that our own lag did not disturb. "
+        f"by the method “{method['method']}”. "
+        "Times are of the NOERROR answers that our own lag did not disturb. "
         "The total is handshake and resolve time together; with 0-RTT the two overlap."
     )
 
@@ -129,7 +130,7 @@ def _breakdown(title: str, rows: Sequence[Record], keys: Sequence[str], protocol
     counts = _timed_by_key(rows)
     totals = {(row["key"], row["protocol"]): row["total_ms"] for row in rows}
     return Table(
-        f"Median total time in ms, by the {'round trip to' if keys is _BANDS else 'continent of'} the resolver.",
+        f"Median total time in ms, by the resolver's {title.lower()}.",
         [title, *(PROTOCOL_NAMES[name] for name in protocols), "Samples"],
         [
             [key or "unknown", *(totals.get((key, name)) for name in protocols), counts[key]]

@@ -27,7 +27,8 @@ async def methods(snapshot: Snapshot) -> Section | None:
         caption = "Median cost per query in ms on a reused connection, set-up included."
         tables.append(_table(caption, "Queries", costs))
     introduction = (
-        "A resumed connection has the ticket, QUIC version and token of the one before, and a cold one has none. "
+        "A resumed connection has the ticket, QUIC version and token of the one before, "
+        "and a cold one has none. "
         "Each method is over its own campaigns, which may differ in targets and time."
     )
     return Section("Connection set-up", introduction, tables) if tables else None
