@@ -22,6 +22,7 @@ lint: .venv/installed-dev
 
 interop: .venv/installed-dev
 	tests/interop/install.sh
+	tests/packaging.sh
 	$(WITH_PEERS) $(BIN)/pytest -m interop
 
 bench: .venv/installed-dev

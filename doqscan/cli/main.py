@@ -1,6 +1,6 @@
 """The `doqscan` command: finds the subcommand, and turns errors into a message and an exit status."""
 
-import importlib.util
+import importlib
 import keyword
 import logging
 import os
@@ -31,8 +31,6 @@ class Commands(Group):
         if cmd_name not in self.list_commands(ctx):
             return None
         module = f"doqscan.cli.{cmd_name}{'_' if keyword.iskeyword(cmd_name) else ''}"
-        if importlib.util.find_spec(module) is None:
-            return None
         command: click.Command = importlib.import_module(module).cli
         return command
 
@@ -40,9 +38,7 @@ class Commands(Group):
         for title, names in SECTIONS.items():
             commands = ((name, self.get_command(ctx, name)) for name in names)
             with formatter.section(title):
-                formatter.write_dl(
-                    [(f"{name:7}", c.get_short_help_str(68)) for name, c in commands if c] or [("", "")]
-                )
+                formatter.write_dl([(f"{name:7}", c.get_short_help_str(68)) for name, c in commands if c])
 
 
 @click.group(

@@ -22,7 +22,17 @@ log = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
 
-CHECK_COLUMNS = ("ip", "excluded", "by", "range", "note", "last_probed", "last_scan", "last_reply")
+CHECK_COLUMNS = (
+    "ip",
+    "excluded",
+    "by",
+    "range",
+    "note",
+    "last_probed",
+    "last_scan",
+    "last_reply",
+    "last_measured",
+)
 
 
 def _using(work: Callable[[Inventory], Awaitable[_Result]], create: bool = True) -> _Result:

@@ -4,7 +4,7 @@ import logging
 import socket
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
-from dataclasses import fields, replace
+from dataclasses import replace
 from datetime import UTC, date, datetime
 
 import click
@@ -116,9 +116,10 @@ def cli(
                 preview(job.scan, gate, output, list_targets, position)
                 return
             await stack.enter_async_context(opened(gate))
-            table = stack.enter_context(output.table([field.name for field in fields(Outcome)]))
             filing = Filing(vantage, day or datetime.now(UTC), partial=narrowed)
-            table.write(vars(await _run(inventory, job, gate, filing if resume is None else resume)))
+            outcome = vars(await _run(inventory, job, gate, filing if resume is None else resume))
+        with output.table(list(outcome)) as table:
+            table.write(outcome)
 
     run_async(work(job, gate))
 

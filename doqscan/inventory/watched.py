@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
 from blocklists.sets import AddressSet
@@ -11,9 +11,7 @@ from doqscan.inventory.errors import InventoryError
 from doqscan.location import Location
 
 if TYPE_CHECKING:
-    import asyncpg
-
-    from doqscan.inventory.database import Inventory
+    from doqscan.inventory.database import Connection, Inventory
 
 ANSWER_SECONDS = 10.0  # a server that vanishes sends no error; the gate has paused long before
 
@@ -31,7 +29,7 @@ class Register:
     def _forget_connection(self) -> None:
         self._runner: asyncio.Runner | None = None
         self._opened: tuple[AsyncExitStack, Inventory] | None = None
-        self._connection: asyncpg.Connection[asyncpg.Record] | None = None
+        self._connection: Connection | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_runner": None, "_opened": None, "_connection": None}
@@ -51,7 +49,7 @@ class Register:
                 self._runner.run(self._leave())
         self._forget_connection()
 
-    async def read(self, inventory: Inventory, connection: asyncpg.Connection[asyncpg.Record]) -> None:
+    async def read(self, inventory: Inventory, connection: Connection) -> None:
         stamp = await inventory.queries.optouts_stamp(connection)
         if stamp != self._stamp:
             rows = inventory.queries.optout_ranges(connection)
@@ -69,8 +67,8 @@ class Register:
             self._opened = stack, await stack.enter_async_context(opening)
         inventory = self._opened[1]
         new = self._connection is None
-        connection = self._connection = self._connection or await inventory.connect()
-        timer = asyncio.get_running_loop().call_later(ANSWER_SECONDS, connection.terminate)
+        connection = self._connection = self._connection or await inventory.pool.acquire()
+        timer = asyncio.get_running_loop().call_later(ANSWER_SECONDS, self._disconnect)
         try:
             if new or not self._found:
                 await migrate(connection, up_to=0)  # applies nothing, and refuses a newer schema
@@ -78,14 +76,20 @@ class Register:
             if self._found:
                 await self.read(inventory, connection)
         except DATABASE_ERRORS as error:
-            connection.terminate()
-            self._connection = None
+            self._disconnect()
             raise InventoryError(f"cannot read the opt-outs: {explain(error, inventory.url)}") from None
         finally:
             timer.cancel()
 
-    async def _leave(self) -> None:
+    def _disconnect(self) -> None:
+        from doqscan.inventory.database import DATABASE_ERRORS
+
         if self._connection:
-            self._connection.terminate()
+            with suppress(*DATABASE_ERRORS):  # the pool has taken a broken connection back already
+                self._connection.terminate()
+        self._connection = None
+
+    async def _leave(self) -> None:
+        self._disconnect()
         if self._opened:
             await self._opened[0].aclose()

@@ -29,7 +29,10 @@ def steps() -> Iterator[tuple[str, str]]:
     yield "Some of them, as upstreams for a DNS client", "export --format dnsproxy --dox --trusted"
     yield "Adoption", "trends"
     yield "Pick targets", "targets --count 4 --seed 1 --save demo --format list"
-    yield "Measure them", "lab --week 1 -- doqscan measure --targets demo --allow-reserved --rounds 3"
+    yield (
+        "Measure them",
+        "lab --week 1 -- doqscan measure --targets demo --allow-reserved --rounds 3 --max-lag 50",
+    )
     yield "Write the report", f"report -o {REPORT}"
 
 

@@ -1,7 +1,5 @@
 """Spreads a scan over workers: the coordinator's side and a worker's."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 import time
@@ -10,14 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import asyncpg
-
 from blocklists.errors import DoqscanError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.background import beside
 from doqscan.exclusions import build_gate, opened
-from doqscan.inventory.database import DATABASE_ERRORS, Inventory
+from doqscan.inventory.database import DATABASE_ERRORS, Connection, Inventory
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.watched import Register
@@ -82,7 +78,7 @@ class CoordinatorExclusions(Register):
         super().__init__(location)
         self._scan_id = scan_id
 
-    async def read(self, inventory: Inventory, connection: asyncpg.Connection[asyncpg.Record]) -> None:
+    async def read(self, inventory: Inventory, connection: Connection) -> None:
         row = await inventory.queries.exclusions_since(
             connection, scan_id=self._scan_id, revision=self._stamp or 0
         )

@@ -12,6 +12,7 @@ from doqscan.background import beside
 from doqscan.inventory.database import DATABASE_ERRORS, Inventory
 from doqscan.inventory.lease import Busy
 from doqscan.inventory.outage import OUTAGES, outlasting
+from doqscan.jobs.campaign import round_kind, take_round
 from doqscan.jobs.distribute import SHARD, Machine, take_shard
 from doqscan.jobs.queue import HEARTBEAT_SECONDS, Job, Queue, payload_of
 
@@ -26,7 +27,7 @@ Handler = Callable[[Inventory, Machine, Mapping[str, Any]], Awaitable[None]]
 
 def handlers(vantage: str) -> dict[str, Handler]:
     """The kinds of job that a worker at this vantage point takes."""
-    return {SHARD: take_shard}
+    return {SHARD: take_shard, round_kind(vantage): take_round}
 
 
 class Worker:

@@ -62,6 +62,7 @@ ORDER BY log.id;
 -- A scan keeps no state for a target, so this is the last one that set out to probe the address.
 SELECT (SELECT max(time) FROM responders WHERE scan_id = ANY (ARRAY(SELECT id FROM scans)) AND ip = :ip)
            AS last_reply,
+       (SELECT max(time) FROM samples WHERE ip = :ip) AS last_measured,
        latest.id AS last_scan, latest.started AS last_probed
 FROM (VALUES (1)) AS always LEFT JOIN (
     SELECT id, started FROM scans

@@ -1,0 +1,48 @@
+"""Notes when each IPv4 packet crosses loopback, and where to."""
+
+import socket
+import struct
+import threading
+import time
+from contextlib import contextmanager
+from ipaddress import IPv4Address, ip_network
+
+_ETH_P_IP, _SOL_PACKET, _PACKET_STATISTICS = 0x0800, 263, 6
+
+
+class Wire:
+    def __init__(self):
+        self.packets = []  # time, destination, protocol, destination port
+
+    def times_to(self, block):
+        network = ip_network(block)
+        return [moment for moment, address, _, _ in list(self.packets) if IPv4Address(address) in network]
+
+
+@contextmanager
+def watching_loopback():
+    wire, leave = Wire(), threading.Event()
+    with socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(_ETH_P_IP)) as tap:
+        tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32 << 20)
+        tap.bind(("lo", _ETH_P_IP))
+        tap.settimeout(0.2)
+
+        def listen():
+            while True:
+                try:
+                    head = tap.recv(24)
+                except TimeoutError:
+                    if leave.is_set():
+                        return
+                else:
+                    wire.packets.append((time.monotonic(), head[16:20], head[9], int.from_bytes(head[22:24])))
+
+        thread = threading.Thread(target=listen)
+        thread.start()
+        try:
+            yield wire
+        finally:
+            leave.set()
+            thread.join()
+        _, dropped = struct.unpack("II", tap.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))
+        assert not dropped, "the capture is incomplete"
