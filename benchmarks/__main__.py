@@ -1,4 +1,4 @@
-"""Runs the benchmarks whose names start with the arguments, or all, each in a network namespace of its own."""
+"""Runs all benchmarks, or those whose names start with an argument, each in its own network namespace."""
 
 import os
 import subprocess

@@ -10,7 +10,7 @@ from tests.postgres import query
 
 @contextmanager
 def started(*arguments, log):
-    """The running `doqscan` process, with its messages in the file `log`. It is killed if it outlives the block."""
+    """The running `doqscan` process, with its messages in the file `log`. It ends with the block."""
     with log.open("w") as messages:
         command = ["doqscan", *map(str, arguments)]
         process = subprocess.Popen(
