@@ -18,6 +18,7 @@ from verifier.turns import Turn
 
 _SPARE_DESCRIPTORS = 64  # for the inventory, the gate's files, and imports
 _LOCAL_RETRIES = (0.05, 0.2, 0.75, 2.0)  # the pauses before them
+_SCARCITY = 30.0
 _CATCH_UP = 0.01
 
 
@@ -128,11 +129,13 @@ class Dialer:
                     await self._pace()
                 attempt = await self._run(call, client, budget)
                 code = attempt.error.errno if attempt and attempt.error else None
-                # Something else took descriptors that we counted on. From now on we use one fewer.
+                # Something else took descriptors that we counted on. For a while we use one fewer.
                 out_of_descriptors = code in (errno.EMFILE, errno.ENFILE) and self._open > 0
                 return None if out_of_descriptors else attempt
             finally:
-                if not out_of_descriptors:
+                if out_of_descriptors:
+                    asyncio.get_running_loop().call_later(_SCARCITY, self._sockets.release)
+                else:
                     self._sockets.release()
 
     async def _run(self, call: Call, client: Client[Link], budget: Budget) -> Attempt | None:

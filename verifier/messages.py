@@ -13,6 +13,8 @@ from verifier.record import Failure, Status
 
 MAX_MESSAGE = 65535
 _HEADER = 12
+# dnspython needs 15 s for 64 KB of crafted names, and an answer to our questions is far shorter than this.
+_MAX_DECODED = 2048
 _PADDING_BLOCK = 128  # RFC 8467
 
 
@@ -43,9 +45,9 @@ def read_response(query: Query, wire: bytes) -> dns.message.Message:
     if len(wire) < _HEADER or wire[:2] != query.wire[:2]:
         raise AttemptFailed(Failure.BAD_RESPONSE, "the reply is no DNS message with our ID")
     # A truncated message may end in the middle of a record.
-    truncated = bool(int.from_bytes(wire[2:4]) & dns.flags.TC)
+    truncated = bool(int.from_bytes(wire[2:4]) & dns.flags.TC) or len(wire) > _MAX_DECODED
     try:
-        response = dns.message.from_wire(wire, continue_on_error=truncated)
+        response = dns.message.from_wire(wire[:_MAX_DECODED], continue_on_error=truncated)
     except Exception as error:
         raise AttemptFailed(Failure.BAD_RESPONSE, f"a malformed DNS message: {error}") from None
     if not response.flags & dns.flags.QR or response.opcode() != query.message.opcode():

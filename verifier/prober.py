@@ -90,6 +90,8 @@ class Prober:
     async def _survey(self, ip: Address, host: _Host) -> Survey:
         if host.survey is None:
             host.survey = asyncio.create_task(self._survey_once(ip, host))
+            # All who wait for it may have met the same exclusion first, and left.
+            host.survey.add_done_callback(lambda task: task.cancelled() or task.exception())
         return await asyncio.shield(host.survey)
 
     async def _survey_once(self, ip: Address, host: _Host) -> Survey:
@@ -110,9 +112,9 @@ class Prober:
         if needs_name(attempt):
             names = [*await host.doq_names(), *(await self._survey(endpoint.ip, host)).names]
             budget.left = min(budget.left, (_ENDPOINT - survey.LONGEST) * timeout)
-            if calls := with_names(attempt.call, list(dict.fromkeys(names))):
+            if calls := with_names(attempt, names):
                 named = await search(self._dialer, calls, budget, host.turn)
-                attempt = named if named.status is not Status.FAILED else attempt
+                attempt = named if named.status.rank > attempt.status.rank else attempt
         assert isinstance(attempt.client, DoqClient)
         fields = verdict(attempt, self._authorities) | first_sight(attempt)
         if attempt.client.established and not self._settings.basic:

@@ -41,14 +41,15 @@ async def search(dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Tu
 
 
 def needs_name(attempt: Attempt) -> bool:
-    """Whether a name from elsewhere might help: the server turned us away before showing its own."""
-    rejected = attempt.failure in _REJECTIONS and attempt.status is Status.FAILED
-    client = attempt.client
-    return rejected and client.encrypted and not client.chain and not attempt.call.session.server_name
+    """Whether a name from elsewhere on the host might help."""
+    rejected = attempt.failure in _REJECTIONS and attempt.client.encrypted
+    return rejected and not attempt.call.session.server_name
 
 
-def with_names(call: Call, names: Sequence[str]) -> list[Call]:
-    return [replace(call, session=replace(call.session, server_name=name)) for name in names[:3]]
+def with_names(attempt: Attempt, names: Sequence[str]) -> list[Call]:
+    """The attempt's call under each name, but for those in its own certificate, which have been tried."""
+    call, untried = attempt.call, [name for name in dict.fromkeys(names) if name not in names_in(attempt)]
+    return [replace(call, session=replace(call.session, server_name=name)) for name in untried[:3]]
 
 
 def names_in(attempt: Attempt) -> tuple[str, ...]:

@@ -76,7 +76,7 @@ class Surveyor:
         if not attempt.exchange:
             first = self._dialer.call(attempt.call.protocol, attempt.call.endpoint)
             calls = ddr.designated_calls(first, designations, may_name=self._settings.sni is None)
-            calls += with_names(first, names) if needs_name(attempt) else []
+            calls += with_names(attempt, names) if needs_name(attempt) else []
             if (
                 calls
                 and (other := await search(self._dialer, calls, budget)).status.rank > attempt.status.rank

@@ -16,6 +16,7 @@ from blocklists.errors import InputError
 from blocklists.gate import Gate
 from doqscan.cli.base import command, progress, run_async
 from doqscan.cli.card import render_card
+from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import EndpointInput
 from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
 from scanner.quic import DOQ_PORTS
@@ -87,7 +88,13 @@ verify_options = bundle(
 )
 @click.argument("targets", nargs=-1, metavar="[TARGET]...")
 @click.option(
-    "-i", "--input", "files", type=FILE, multiple=True, help="Endpoints from a list or a scan's output."
+    "-i",
+    "--input",
+    "files",
+    cls=FlagOnly,
+    type=FILE,
+    multiple=True,
+    help="Endpoints from a list or a scan's output.",
 )
 @click.option(
     "-p",

@@ -116,6 +116,16 @@ async def test_ddr_never_turns_a_working_default_port_into_a_miss():
     assert (record.protocols["dot"].status, record.protocols["dot"].port) == ("resolves", dot.port)
 
 
+async def test_a_truncated_ddr_answer_is_asked_for_again_over_tcp():
+    async def talk(reader, writer):
+        query = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+        writer.write(framed(*designating("1 a.test. alpn=doq port=8530").reply(query)))
+
+    async with accepting(talk) as tcp, listening(designating(truncated=True), port=tcp.port):
+        (record,) = await verified(CLOSED_PORT, protocols=("do53_udp", "do53_tcp"), do53_port=tcp.port)
+    assert [(found.alpns, found.port) for found in record.ddr] == [(("doq",), 8530)]
+
+
 async def test_the_name_in_the_doq_certificate_opens_dot():
     context = tls_context()
     context.sni_callback = lambda _, name, __: None if name else ssl.ALERT_DESCRIPTION_UNRECOGNIZED_NAME

@@ -77,6 +77,14 @@ def test_only_a_response_to_our_question_counts(wire, expected):
             read_response(QUERY, wire)
 
 
+def test_only_the_start_of_a_long_answer_is_decoded():
+    response = answer_to(QUERY.wire)
+    addresses = (f"127.0.{number // 256}.{number % 256}" for number in range(3000))
+    response.answer = [dns.rrset.from_text("example.test.", 60, "IN", "A", *addresses)]
+    found = read_response(QUERY, response.to_wire(max_size=65535))
+    assert status_of(found) == "resolves" and len(found.answer[0]) < 200
+
+
 @given(EDITS)
 def test_designations_are_printable_whatever_the_record_holds(edits):
     query = make_query(*ddr.QUESTION, ident=0, padded=False, keepalive=False)

@@ -1,6 +1,8 @@
 """The gate and the contact rule, before and during a verification."""
 
 import asyncio
+import select
+import socket
 from ipaddress import ip_address
 
 import pytest
@@ -80,6 +82,20 @@ async def test_connections_in_flight_are_dropped_when_their_address_is_excluded(
         "excluded",
     )
     assert len(doq.arrivals) == before  # not even a close
+
+
+async def test_the_kernel_does_not_answer_an_excluded_servers_late_packets():
+    gate = Switch()
+    with socket.socket(type=socket.SOCK_DGRAM) as server:
+        server.bind((LOOPBACK, 0))
+        work = asyncio.create_task(verified(endpoint(*server.getsockname()), gate=gate))
+        await until(lambda: select.select([server], [], [], 0)[0])
+        gate.state = AddressSet.of(LOOPBACK)
+        await work
+        server.connect(server.recvfrom(9999)[1])
+        server.send(b"late")
+        await asyncio.sleep(0.05)
+        assert server.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == 0  # no ICMP error came back
 
 
 async def test_an_exclusion_between_two_connections_stops_the_second():

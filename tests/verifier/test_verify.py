@@ -17,6 +17,7 @@ from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from tests.verifier.servers import LOOPBACK, DoqServer, endpoint, listening, until, verified
 from verifier.settings import VerifySettings
+from verifier.tasks import stop
 from verifier.verify import verify
 
 QUICK = VerifySettings(protocols=("doq",), basic=True)
@@ -27,7 +28,7 @@ def closed_ports():
 
 
 def descriptors():
-    return sorted(os.listdir("/proc/self/fd"))
+    return {os.path.realpath(path) for path in Path("/proc/self/fd").iterdir() if path.exists()}
 
 
 def children(pid):
@@ -94,7 +95,17 @@ async def test_cancelling_closes_every_connection_and_descriptor(workers):
         work.cancel()
         await asyncio.wait([work])
         await until(lambda: all(visit.closed for visit in server.visits.values()))
-        assert (descriptors(), asyncio.all_tasks(), children(os.getpid())) == (before, tasks, [])
+        assert descriptors() <= before  # an earlier test's muted port may have closed
+        assert (asyncio.all_tasks(), children(os.getpid())) == (tasks, [])
+
+
+async def test_silent_ports_of_one_address_do_not_wait_for_each_other():
+    async with AsyncExitStack() as stack:
+        servers = [await stack.enter_async_context(listening(DoqServer(mute=True))) for _ in range(3)]
+        work = asyncio.create_task(verified(*(server.endpoint for server in servers), timeout=100))
+        await until(lambda: all(server.arrivals for server in servers))
+        assert not work.done()
+        await stop([work])
 
 
 async def test_new_connections_keep_to_the_rate():

@@ -12,6 +12,7 @@ from verifier.failures import AttemptFailed
 from verifier.messages import Query, prefixed, read_response
 from verifier.record import Failure, Stage
 
+_MAX_BAD_MESSAGES = 3  # what follows them is only counted
 _AFTER_BAD_MESSAGE = 0.25  # seconds of quiet after which no good one is expected
 
 
@@ -64,20 +65,23 @@ class TcpClient(StreamClient):
         return prefixed(query.wire)
 
     async def _response(self, query: Query) -> dns.message.Message:
-        rejected: AttemptFailed | None = None
+        rejected: list[AttemptFailed] = []
         while True:
-            while len(self._unread) >= (end := 2 + int.from_bytes(self._unread[:2])):
-                wire, self._unread = self._unread[2:end], self._unread[end:]
+            while len(rejected) < _MAX_BAD_MESSAGES and (wire := self._next_message()) is not None:
                 try:
                     return read_response(query, wire)
                 except AttemptFailed as error:
-                    rejected = rejected or error
-                    if end == 2:  # a run of zeros would be a message every two bytes
-                        self._unread = b""
+                    rejected.append(error)
             data = await self._read(monotonic() + _AFTER_BAD_MESSAGE if rejected else math.inf)
             if not data:
-                raise rejected or self._cut_short()
+                raise rejected[0] if rejected else self._cut_short()
             self._unread += data
+
+    def _next_message(self) -> bytes | None:
+        if len(self._unread) < (end := 2 + int.from_bytes(self._unread[:2])):
+            return None
+        wire, self._unread = self._unread[2:end], self._unread[end:]
+        return wire
 
     def _keep(self, data: bytes) -> None:
         self._unread += data

@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 from blocklists.addresses import unmapped
 from blocklists.gate import Gate
+from verifier.clients.muting import mute
 from verifier.failures import AttemptFailed, Paused, from_os_error
 from verifier.record import Endpoint, Failure
 
 MAX_BYTES = 256 * 1024  # read in one attempt, or for each further query
 _GATE_INTERVAL = 0.4  # how long a waiting connection goes without asking the gate
 _STALL = 0.05  # waking this much too late means that our process stood still
+_IDLE_MARGIN = 5.0
 _UDP_HEADER = 8
 
 _TCP_FASTOPEN_CONNECT = 30
@@ -143,6 +145,11 @@ class Link:
             raise AttemptFailed(Failure.TOO_LARGE, f"more than {MAX_BYTES} bytes")
 
 
+def idle_timeout(timeout: float) -> float:
+    """What we tell a QUIC server, and so how long it keeps a connection that we could not close."""
+    return max(2 * timeout, 2)
+
+
 def _settle(future: asyncio.Future[bool], value: bool) -> None:
     if not future.done():
         future.set_result(value)
@@ -174,19 +181,21 @@ class UdpLink(Link):
     def moment(self, time: float) -> Moment:
         return Moment(time, self.sent, self.received)
 
+    def close(self) -> None:
+        if self._socket is not None and self.started is not None and not self._gate.allows(self._ip):
+            mute(self._socket, idle_timeout(self._timeout) + _IDLE_MARGIN)
+            self._socket = None
+        super().close()
+
 
 class TcpLink(Link):
-    data_in_syn = False  # the kernel had a Fast Open cookie, and kept the SYN for our first write
-
     async def open(self, fast_open: bool = False) -> None:
         self._create(socket.SOCK_STREAM)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if fast_open:
             self.socket.setsockopt(socket.IPPROTO_TCP, _TCP_FASTOPEN_CONNECT, 1)
         self._about_to_send()
-        if self._connect() == 0:
-            self.data_in_syn = fast_open
-        else:
+        if self._connect():  # 0 if the kernel has a Fast Open cookie, and keeps the SYN for our first write
             await self.wait(writable=True)
             if code := self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                 self.heard = code in (errno.ECONNRESET, errno.EPIPE)  # accepted, then dropped
@@ -219,11 +228,14 @@ class TcpLink(Link):
         try:
             super().check_gate()
         except (AttemptFailed, Paused):
-            if self._socket is not None:
-                # Left open, or closed in order, the kernel would go on retransmitting. This costs one RST.
-                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-                self.close()
+            self.abort()
             raise
+
+    def abort(self) -> None:
+        """Ends with one RST. Left open, or closed in order, the kernel may retransmit for minutes."""
+        if self._socket is not None:
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.close()
 
     @property
     def rtt(self) -> float | None:

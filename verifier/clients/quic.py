@@ -18,7 +18,7 @@ from scanner.quic import V1, is_grease, version_name
 from verifier.clients.amplification import AmplificationWatch
 from verifier.clients.base import Client, Exchange
 from verifier.clients.engine import Engine
-from verifier.clients.link import Moment, UdpLink
+from verifier.clients.link import Moment, UdpLink, idle_timeout
 from verifier.drafts import VERSIONS
 from verifier.failures import AttemptFailed
 from verifier.messages import Query
@@ -104,7 +104,7 @@ class QuicClient(Client[UdpLink]):
         timeout = self.options.timeout
         configuration = QuicConfiguration(
             alpn_protocols=list(carried.alpns or self.usual_alpns),
-            idle_timeout=max(2 * timeout, 2),
+            idle_timeout=idle_timeout(timeout),
             initial_rtt=min(_INITIAL_RTT, (self.options.patience or timeout) / 8),
             migrate_to_preferred_address=False,
             server_name=carried.server_name,

@@ -42,6 +42,7 @@ class StreamClient(Client[TcpLink]):
     fast_opened = False  # the server took data in our SYN
     _tls: ssl.SSLObject | None = None
     _confirmed = False  # the server has sent application data, so it took our handshake
+    _at_rest = False  # nothing of ours is waiting for the server
     _last_read = b""
 
     @abstractmethod
@@ -62,6 +63,7 @@ class StreamClient(Client[TcpLink]):
         self._note_tcp()
 
     async def _exchange(self, query: Query) -> Exchange:
+        self._at_rest = False
         data = self._seal(self._encode(query))
         before = self.link.moment(0)
         await self.link.send(data)
@@ -74,6 +76,7 @@ class StreamClient(Client[TcpLink]):
         return Exchange(response, before._replace(time=written.time), written, answered)
 
     def _note_tcp(self) -> None:
+        self._at_rest = True
         self.rtt, self.fast_opened = self.link.rtt, self.link.fast_opened
 
     def _prepare_tls(self) -> ssl.SSLObject:
@@ -163,8 +166,10 @@ class StreamClient(Client[TcpLink]):
             with suppress(ssl.SSLError):  # without close_notify, OpenSSL would spoil the ticket
                 self._tls.unwrap()
             self.link.send_farewell(self._outgoing.read())
-        with suppress(AttemptFailed):
-            self.link.check_gate()
+        if self._at_rest:
+            self.link.check_gate()  # which aborts if it must
+        else:
+            self.link.abort()
 
     def _name_failure(self, error: Exception) -> AttemptFailed:
         if not isinstance(error, ssl.SSLError):
