@@ -29,8 +29,8 @@ LARGE = Host("127.53.0.3", certificate=Certificate(large=True))
 KDIG = {"do53_udp": "+notcp", "do53_tcp": "+tcp", "dot": "+tls", "doq": "+quic"}
 
 
-def measure(ip: str, **options: Any) -> list[Sample]:
-    settings, samples = MeasureSettings(**{"rounds": ROUNDS} | options), list[Sample]()
+def measure(ip: str, rounds: int = ROUNDS, **options: Any) -> list[Sample]:
+    settings, samples = MeasureSettings(rounds=rounds, **options), list[Sample]()
     targets = targets_at([Endpoint(ip_address(ip), 853)], settings)
     with Gate(allow_reserved=True) as gate:
         asyncio.run(Measurement(targets, settings, gate, "bench", samples.extend).run())
@@ -77,7 +77,12 @@ def compare_with_kdig() -> None:
     for protocol in KDIG:
         ours, theirs = [], []
         for _ in range(TURNS):
-            options = {"queries": (ZONE,), "zero_rtt": False, "rounds": PER_TURN, "timeout": 0.3}
+            options: dict[str, Any] = {
+                "queries": (ZONE,),
+                "zero_rtt": False,
+                "rounds": PER_TURN,
+                "timeout": 0.3,
+            }
             ours += measure(KNOT, protocols=(protocol,), **options)
             theirs += kdig(protocol)
         assert all(sample.resumed == (protocol in ("dot", "doq")) for sample in ours)

@@ -3,13 +3,20 @@
 import math
 import select
 from time import monotonic, thread_time
+from typing import NamedTuple
 
 from blocklists.gate import Gate
 from doqscan.measure.lag import Loop
 from doqscan.measure.stamps import StampedSocket
-from verifier.clients import CLIENTS, Client, Link, Options, Session
+from verifier.clients import CLIENTS, Client, Link, Moment, Options, Session
 from verifier.clients.link import TcpLink, UdpLink
 from verifier.record import Endpoint
+
+
+class Delay(NamedTuple):
+    moment: float
+    seconds: float
+    of_sending: bool  # else of reading
 
 
 class WatchedLink(Link):
@@ -17,7 +24,7 @@ class WatchedLink(Link):
 
     def watch(self, loop: Loop) -> None:
         self.loop_lag = 0.0  # the longest at any wake-up
-        self.delays: list[tuple[float, float]] = []  # when something late happened, and how late it was
+        self.delays: list[Delay] = []
         self._loop = loop
         self._owed = 0.0
         self._awake_since = monotonic(), thread_time()
@@ -40,7 +47,7 @@ class WatchedLink(Link):
 
     def _about_to_send(self) -> None:
         super()._about_to_send()
-        self._settle(self.sent_at)
+        self._settle(self.sent_at, of_sending=True)
 
     def _arrived(self, size: int) -> None:
         super()._arrived(size)
@@ -49,10 +56,10 @@ class WatchedLink(Link):
         if arrival and self.started and self.started < arrival <= self.arrived_at:
             self.arrived_at = arrival
         else:
-            self._settle(self.arrived_at)
+            self._settle(self.arrived_at, of_sending=False)
 
-    def _settle(self, moment: float) -> None:
-        self.delays.append((moment, self._owed + self._time_off_the_processor()))
+    def _settle(self, moment: float, of_sending: bool) -> None:
+        self.delays.append(Delay(moment, self._owed + self._time_off_the_processor(), of_sending))
         self._owed = 0.0
 
     def _is_ready(self, writable: bool) -> bool:
@@ -70,7 +77,17 @@ class WatchedLink(Link):
 
 
 class WatchedTcpLink(WatchedLink, TcpLink):
-    pass
+    """On a short path a ticket is here before our Finished is counted, and is no part of the handshake."""
+
+    _received = 0  # by the last arrival
+
+    def moment(self, time: float) -> Moment:
+        moment = super().moment(time)
+        return moment._replace(received=self._received) if time == self.arrived_at else moment
+
+    def _arrived(self, size: int) -> None:
+        super()._arrived(size)
+        self._received = super().moment(0).received
 
 
 class WatchedUdpLink(WatchedLink, UdpLink):

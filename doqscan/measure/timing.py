@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from math import inf
 from time import monotonic
 from typing import Any
 
@@ -43,7 +44,7 @@ async def time_queries(
             found, previous = _answer_fields(client, exchange, previous, spans), exchange
         if position == 1 and (handshake := _handshake(client)):
             found["handshake_ms"] = _length(handshake)
-        found |= _session_fields(client) | _lag_fields(link, spans, max_lag)
+        found |= _session_fields(client) | _lag_fields(client, link, spans, max_lag)
         samples.append(replace(blank, time=_wall_clock(spans[0][0]), query=name, position=position, **found))
         if samples[-1].failure:
             break
@@ -91,8 +92,17 @@ def _session_fields(client: Client[Link]) -> dict[str, Any]:
     }
 
 
-def _lag_fields(link: WatchedLink, spans: Sequence[Span], max_lag: float) -> dict[str, Any]:
-    lag = _ms(sum(late for moment, late in link.delays if any(start < moment <= end for start, end in spans)))
+def _lag_fields(
+    client: Client[Link], link: WatchedLink, spans: Sequence[Span], max_lag: float
+) -> dict[str, Any]:
+    # An acknowledgement that left after the handshake, and just before the answer came, held nothing up.
+    harmless = max(
+        spans[-1][1] - (client.rtt or 0) / 2, client.established.time if client.established else inf
+    )
+    counted = (delay for delay in link.delays if not (delay.of_sending and delay.moment > harmless))
+    lag = _ms(
+        sum(delay.seconds for delay in counted if any(start < delay.moment <= end for start, end in spans))
+    )
     fields = {"lag_ms": lag, "disturbed": lag > max_lag, "loop_lag_ms": _ms(link.loop_lag)}
     link.delays, link.loop_lag = [], 0.0
     return fields

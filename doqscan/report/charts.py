@@ -115,7 +115,7 @@ def weekly_axis(
     axes.set_xticks([day.toordinal() for day in ticks], list(ticks.values()))
     axes.set_xlim(first - 3.5, last + 3.5)
     axes.grid(axis="y")
-    labels, handles = [_label(name) for name in legend], list(legend.values())
+    labels, handles = [short_label(name) for name in legend], list(legend.values())
     if shaded := [week.toordinal() for week in weeks if week in incomplete]:
         for middle in shaded:
             axes.axvspan(middle - 3.5, middle + 3.5, color=_SHADE, linewidth=0, zorder=0)
@@ -148,6 +148,6 @@ def _marked(values: Sequence[float | None]) -> list[int]:
     return [index for index in range(len(values)) if index % step == 0 or values[index - 1] is None]
 
 
-def _label(text: str) -> str:
+def short_label(text: str) -> str:
     text = printable(text)
     return text if len(text) <= MAX_LABEL else f"{text[: MAX_LABEL - 1]}…"

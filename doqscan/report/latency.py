@@ -38,9 +38,9 @@ async def latency(snapshot: Snapshot) -> Section | None:
     if not (methods := await snapshot.fetch("report_methods")):
         return None
     method = methods[0]["method"]
-    overall = by_protocol(await snapshot.fetch("report_latency", method=method))
+    overall = _by_protocol(await snapshot.fetch("report_latency", method=method))
     blocks: list[Table | Figure] = [
-        _sizes(by_protocol(await snapshot.fetch("report_sizes", method=method)), overall)
+        _sizes(_by_protocol(await snapshot.fetch("report_sizes", method=method)), overall)
     ]
     if any(row["timed"] for row in overall.values()):
         blocks += _medians(overall, await snapshot.fetch("report_latency_by_vantage", method=method))
@@ -50,7 +50,7 @@ async def latency(snapshot: Snapshot) -> Section | None:
     return Section("Single queries", _introduction(methods[0], reach), blocks)
 
 
-def by_protocol(rows: Iterable[Record]) -> ByProtocol:
+def _by_protocol(rows: Iterable[Record]) -> ByProtocol:
     return {
         row["protocol"]: row for row in sorted(rows, key=lambda row: PROTOCOL_ORDER.index(row["protocol"]))
     }
@@ -100,13 +100,13 @@ def _medians(overall: ByProtocol, rows: Sequence[Record]) -> Iterator[Figure]:
 
 
 async def _distributions(snapshot: Snapshot, method: str) -> list[Figure]:
-    timed = by_protocol(await snapshot.fetch("report_quantiles", method=method, shares=SHARES))
+    timed = _by_protocol(await snapshot.fetch("report_quantiles", method=method, shares=SHARES))
     figures = [
         distributions(f"CDF of the {label.lower()}.", label, quantiles)
         for column, label in _PHASES.items()
         if (quantiles := {name: row[column] for name, row in timed.items() if row[column]})
     ]
-    if paired := by_protocol(await snapshot.fetch("report_differences", method=method, shares=SHARES)):
+    if paired := _by_protocol(await snapshot.fetch("report_differences", method=method, shares=SHARES)):
         medians = ", ".join(f"{PROTOCOL_NAMES[name]} {row['median']:+,.1f}" for name, row in paired.items())
         caption = (
             "CDF of the difference in median total time from Do53 over UDP, paired by resolver and "

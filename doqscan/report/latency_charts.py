@@ -2,24 +2,25 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import PercentFormatter
 
 from doqscan.report.adoption import PROTOCOL_NAMES
 from doqscan.report.blocks import Figure
-from doqscan.report.charts import COLOURS, MAX_LABEL, plot
-from doqscan.tables import printable
+from doqscan.report.charts import COLOURS, plot, short_label
 
 SHARES = [step / 200 for step in range(201)]  # at which a distribution is given
-GRID_ROWS = 4  # fewer rows do not grow taller
+ROW_INCHES = 0.36
 
 # A protocol has the colour that it has in the weekly figures. The dashes show lines that coincide.
 _COLOURS = dict(zip(PROTOCOL_NAMES, COLOURS, strict=False))
 _DASHES = {"do53_tcp": (4, 2), "doh": (1.5, 1.5), "doh3": (5, 1.5, 1, 1.5)}
 _SHADES = LinearSegmentedColormap.from_list("ms", ["#f3f8fc", "#5aa9d6"])
-_SHOWN = SHARES.index(0.98)  # a few retransmissions would squeeze everything else into the left edge
+_BULK, _TAIL = SHARES.index(0.8), SHARES.index(0.98)
 
 Grid = Sequence[tuple[str, Mapping[str, float | None]]]
 
@@ -37,8 +38,9 @@ def median_grid(caption: str, rows: Grid, protocols: Sequence[str]) -> Figure:
                 axes.text(x + 0.5, y + 0.5, _milliseconds(ms), ha="center", va="center", weight=weight)
         names = [PROTOCOL_NAMES[name].replace("/", "\n") for name in protocols]
         axes.set_xticks([x + 0.5 for x in range(len(names))], names)
-        axes.set_yticks([y + 0.5 for y in range(len(rows))], [_short(label) for label, _ in rows])
-        axes.set_ylim(max(len(rows), GRID_ROWS), 0)
+        axes.set_yticks([y + 0.5 for y in range(len(rows))], [short_label(label) for label, _ in rows])
+        axes.set_ylim(len(rows), 0)
+        cast(Canvas, axes.figure).set_figheight(ROW_INCHES * (len(rows) + 1.5))
         axes.xaxis.tick_top()
         axes.tick_params(length=0)
         axes.spines[:].set_visible(False)
@@ -52,9 +54,10 @@ def distributions(caption: str, label: str, quantiles: Mapping[str, Sequence[flo
     def draw(axes: Axes) -> None:
         for name, values in quantiles.items():
             dashes = (0, _DASHES[name]) if name in _DASHES else "solid"
-            axes.plot(values, SHARES, color=_COLOURS[name], linestyle=dashes, label=PROTOCOL_NAMES[name])
-        left = min(0, *(values[-1 - _SHOWN] for values in quantiles.values()))
-        right = max(0.01, *(values[_SHOWN] for values in quantiles.values()))
+            axes.step(values, SHARES, color=_COLOURS[name], linestyle=dashes, label=PROTOCOL_NAMES[name])
+        # A few retransmissions would squeeze everything else into the left edge.
+        left = min(0, *(values[-1 - _TAIL] for values in quantiles.values()))
+        right = max(0.01, *(min(values[_TAIL], 2 * abs(values[_BULK])) for values in quantiles.values()))
         axes.set_xlim(left, right + 0.05 * (right - left))
         axes.set_ylim(0, 1.01)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -68,8 +71,3 @@ def distributions(caption: str, label: str, quantiles: Mapping[str, Sequence[flo
 
 def _milliseconds(ms: float) -> str:
     return "\N{EN DASH}" if math.isnan(ms) else f"{ms:,.{2 if ms < 10 else 1 if ms < 100 else 0}f}"
-
-
-def _short(label: str) -> str:
-    label = printable(label)
-    return label if len(label) <= MAX_LABEL else f"{label[: MAX_LABEL - 1]}…"

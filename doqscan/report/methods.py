@@ -13,11 +13,8 @@ async def methods(snapshot: Snapshot) -> Section | None:
     single = [name for name in names if not name.startswith("reused")]
     tables = []
     if len(single) > 1:
-        totals = {
-            (name, row["protocol"]): row["total_ms"] and float(row["total_ms"])
-            for name in single
-            for row in await snapshot.fetch("report_latency", method=name)
-        }
+        rows = await snapshot.fetch("report_totals", methods=single)
+        totals = {(row["method"], row["protocol"]): row["total_ms"] for row in rows}
         tables.append(_table("Median total time of a single query in ms, by method.", "Method", totals))
     costs = {
         (f"{row['queries']}{row['method'].removeprefix('reused')}", row["protocol"]): row["average_ms"]

@@ -110,6 +110,12 @@ FROM campaign_targets JOIN campaigns ON id = campaign_id JOIN locations USING (i
 ORDER BY campaign_id, ip, continent IS NULL, abs(week - week_of(created)), week;
 COMMENT ON VIEW measured_places IS 'Where each target was, in the enriched week that is nearest to its campaign.';
 
+-- percentile_cont in a grouped query sorts the whole table by its keys. Gathering arrays needs only a hash.
+CREATE FUNCTION percentiles(numbers float8[], shares float8[]) RETURNS float8[]
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
+RETURN (SELECT percentile_cont(shares) WITHIN GROUP (ORDER BY number) FROM (SELECT unnest(numbers)) AS each (number));
+COMMENT ON FUNCTION percentiles IS 'percentile_cont of an array, whose NULLs are left out.';
+
 -- The four views latency_by_* differ only in their key.
 DO $$
 DECLARE
@@ -127,8 +133,8 @@ DECLARE
 BEGIN
     FOREACH phase IN ARRAY ARRAY['handshake', 'resolve', 'total'] LOOP
         counted := counted || format($percentiles$,
-            percentile_cont('{0.5, 0.25, 0.75, 0.9, 0.95, 0.99}'::float8[]) WITHIN GROUP (ORDER BY %1$s_ms)
-                FILTER (WHERE rcode = 'NOERROR' AND NOT disturbed) AS %1$s$percentiles$, phase);
+            percentiles(array_agg(%1$s_ms) FILTER (WHERE rcode = 'NOERROR' AND NOT disturbed),
+                        '{0.5, 0.25, 0.75, 0.9, 0.95, 0.99}') AS %1$s$percentiles$, phase);
         named := named || format($names$,
             %1$s[1]::numeric(12, 3) AS %1$s_ms, %1$s[2]::numeric(12, 3) AS %1$s_p25_ms,
             %1$s[3]::numeric(12, 3) AS %1$s_p75_ms, %1$s[4]::numeric(12, 3) AS %1$s_p90_ms,
@@ -139,7 +145,7 @@ BEGIN
         ('vantage', 'vantage, protocol', '', 'vantage point and protocol'),
         ('continent', 'continent, protocol', 'LEFT JOIN measured_places USING (campaign_id, ip)',
          'continent of the resolver (NULL: unknown) and protocol'),
-        ('rtt_band', 'rtt_band, protocol', 'JOIN measured_paths USING (campaign_id, vantage, ip)',
+        ('rtt_band', 'rtt_band, protocol', 'LEFT JOIN measured_paths USING (campaign_id, vantage, ip)',
          'round-trip band (NULL: never reached) and protocol')
     ) AS breakdowns (name, keys, joined, words) LOOP
         EXECUTE format($view$
@@ -192,11 +198,11 @@ COMMENT ON VIEW difference_from_do53 IS
 
 CREATE VIEW sizes_by_protocol AS
 SELECT method, protocol, count(*) AS samples,
-       percentile_disc(0.5) WITHIN GROUP (ORDER BY bytes) AS bytes,
-       percentile_disc(0.5) WITHIN GROUP (ORDER BY handshake_sent_bytes) AS handshake_sent_bytes,
-       percentile_disc(0.5) WITHIN GROUP (ORDER BY handshake_received_bytes) AS handshake_received_bytes,
-       percentile_disc(0.5) WITHIN GROUP (ORDER BY query_bytes) AS query_bytes,
-       percentile_disc(0.5) WITHIN GROUP (ORDER BY response_bytes) AS response_bytes
+       (percentiles(array_agg(bytes), '{0.5}'))[1]::integer AS bytes,
+       (percentiles(array_agg(handshake_sent_bytes), '{0.5}'))[1]::integer AS handshake_sent_bytes,
+       (percentiles(array_agg(handshake_received_bytes), '{0.5}'))[1]::integer AS handshake_received_bytes,
+       (percentiles(array_agg(query_bytes), '{0.5}'))[1]::integer AS query_bytes,
+       (percentiles(array_agg(response_bytes), '{0.5}'))[1]::integer AS response_bytes
 FROM samples WHERE rcode = 'NOERROR' AND position = 1 GROUP BY method, protocol;
 COMMENT ON VIEW sizes_by_protocol IS
     'Median IP payload of a connection up to its first NOERROR answer. Disturbed samples count, since lag '

@@ -58,8 +58,12 @@ FROM (SELECT DISTINCT ip, vantage FROM samples WHERE method = :method) AS paths;
 -- name: report_latency(method)
 SELECT * FROM latency_by_protocol WHERE method = :method;
 
+-- name: report_totals(methods)
+SELECT method, protocol, total_ms::float8 FROM latency_by_protocol WHERE method = ANY (:methods)
+ORDER BY array_position(:methods, method);
+
 -- name: report_latency_by_vantage(method)
-SELECT vantage AS key, protocol, timed, handshake_ms::float8, resolve_ms::float8, total_ms::float8
+SELECT vantage AS key, protocol, timed, handshake_ms::float8, resolve_ms::float8
 FROM latency_by_vantage WHERE method = :method;
 
 -- name: report_latency_by_continent(method)
@@ -69,15 +73,19 @@ SELECT continent AS key, protocol, timed, total_ms::float8 FROM latency_by_conti
 SELECT rtt_band AS key, protocol, timed, total_ms::float8 FROM latency_by_rtt_band WHERE method = :method;
 
 -- name: report_quantiles(method, shares)
+-- Values that occurred, since a CDF must not slope across a gap.
 SELECT protocol,
-       percentile_cont(:shares::float8[]) WITHIN GROUP (ORDER BY handshake_ms) AS handshake_ms,
-       percentile_cont(:shares::float8[]) WITHIN GROUP (ORDER BY resolve_ms) AS resolve_ms,
-       percentile_cont(:shares::float8[]) WITHIN GROUP (ORDER BY total_ms) AS total_ms
-FROM timed_samples WHERE method = :method GROUP BY protocol;
+       (SELECT percentile_disc(:shares::float8[]) WITHIN GROUP (ORDER BY ms) FROM unnest(handshakes) AS ms) AS handshake_ms,
+       (SELECT percentile_disc(:shares::float8[]) WITHIN GROUP (ORDER BY ms) FROM unnest(resolves) AS ms) AS resolve_ms,
+       (SELECT percentile_disc(:shares::float8[]) WITHIN GROUP (ORDER BY ms) FROM unnest(totals) AS ms) AS total_ms
+FROM (
+    SELECT protocol, array_agg(handshake_ms) AS handshakes, array_agg(resolve_ms) AS resolves, array_agg(total_ms) AS totals
+    FROM timed_samples WHERE method = :method GROUP BY protocol
+) AS gathered;
 
 -- name: report_differences(method, shares)
 SELECT protocol, count(*) AS pairs,
-       percentile_cont(:shares::float8[]) WITHIN GROUP (ORDER BY total_difference_ms) AS total_difference_ms,
+       percentile_disc(:shares::float8[]) WITHIN GROUP (ORDER BY total_difference_ms::float8) AS total_difference_ms,
        percentile_cont(0.5) WITHIN GROUP (ORDER BY total_difference_ms) AS median
 FROM paired_differences WHERE method = :method GROUP BY protocol;
 

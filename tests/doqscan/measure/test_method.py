@@ -4,6 +4,7 @@ import asyncio
 import errno
 import time
 from collections import Counter
+from dataclasses import replace
 from itertools import groupby, pairwise
 
 import pytest
@@ -23,13 +24,14 @@ FORGETFUL = Host("127.53.70.3", resumption=False, new_token=True)
 OLD = Host("127.53.70.4", protocols=EVERYTHING, tls12=True, versions=(V2,), alpns=("doq-i02",))
 MUTE = Host("127.53.70.5", protocols=EVERYTHING, fault=Fault.MUTE)
 REFUSING = Host("127.53.70.6", recursive=False)
+ALSO_MUTE = replace(MUTE, ip="127.53.70.7")
 NOBODY = "127.53.70.99"
 QUIC, ENCRYPTED = {"doq", "doh3"}, {"doq", "doh3", "dot", "doh"}
 
 
 @pytest.fixture(scope="module", autouse=True)
 def hosts(sealed):
-    with serving([FULL, PLAIN, FORGETFUL, OLD, MUTE, REFUSING]):
+    with serving([FULL, PLAIN, FORGETFUL, OLD, MUTE, ALSO_MUTE, REFUSING]):
         yield
 
 
@@ -150,7 +152,7 @@ async def test_a_resolver_has_one_connection_at_a_time_and_concurrency_is_bounde
 
     monkeypatch.setattr(Link, "_create", opened)
     monkeypatch.setattr(Link, "close", closed)
-    await measure(MUTE.ip, FULL.ip, PLAIN.ip, protocols=["doq", "do53_udp"], timeout=0.3, concurrency=2)
+    await measure(MUTE.ip, ALSO_MUTE.ip, PLAIN.ip, protocols=["doq", "do53_udp"], timeout=0.3, concurrency=2)
     assert most.pop("all") == 2
     assert list(most.values()) == [1, 1, 1]
 
