@@ -49,6 +49,10 @@ class Load:
     def __getitem__(self, part: slice | NDArray[np.bool_]) -> "Load":
         return Load(self.addresses[part], self.ports[part], self.rows[part])
 
+    def by_payload(self) -> "Load":
+        order = self.rows.astype(np.uint16).argsort(kind="stable")  # a radix sort, for 16 bits
+        return Load(self.addresses.take(order), self.ports.take(order), self.rows.take(order))
+
 
 class Lane:
     """One process's use of one path. `load` lays a few thousand datagrams out, and `send` sends a run."""

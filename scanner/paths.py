@@ -1,6 +1,5 @@
 """Chooses, for every target, the packet socket or a UDP socket, or finds that nothing reaches it."""
 
-import logging
 import socket
 from dataclasses import dataclass, field
 
@@ -12,8 +11,6 @@ from scanner.errors import ScanError
 from scanner.probes import PROBE_SIZE
 from scanner.routes import FAMILIES, Link, Route, Router, read_link
 from scanner.settings import ScanSettings
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -43,9 +40,10 @@ class Paths:
             link = read_link(interface)
             if link is None or not link.up:
                 return f"the link {interface} is down"
-            with Router(self.interface, self.source) as router:
-                if witness and router.route(witness).kind == "none":
-                    return f"the route through {interface} is gone"
+            if witness:
+                with Router(self.interface, self.source) as router:
+                    if router.route(witness).kind == "none":
+                        return f"the route through {interface} is gone"
         return None
 
 
@@ -80,9 +78,13 @@ class _Chooser:
                 self._add_packet_path(version, routes)
                 self._add_udp_paths(version, routes)
         chosen = self._chosen
-        chosen.unroutable = self._settings.targets - union([path.targets for path in chosen.paths])
+        if sum(path.targets.size for path in chosen.paths) < self._settings.targets.size:
+            chosen.unroutable = self._settings.targets - union([path.targets for path in chosen.paths])
         self._check_result()
         return chosen
+
+    def _allowed_of(self, targets: AddressSet) -> AddressSet:
+        return self._allowed if targets.size == self._settings.targets.size else targets & self._allowed
 
     def _check_request(self) -> None:
         settings = self._settings
@@ -102,7 +104,7 @@ class _Chooser:
         if not self._allowed:
             return
         packet = {path.version for path in self._chosen.paths if path.template}
-        if not self._allowed - self._chosen.unroutable:
+        if self._chosen.unroutable and not self._allowed - self._chosen.unroutable:
             first = next(self._allowed.addresses())
             raise ScanError(
                 f"no target can be reached: there is no working route to {first}, "
@@ -142,7 +144,7 @@ class _Chooser:
     def _routes_for_frames(self, routes: dict[Route, AddressSet]) -> list[Route]:
         """Those whose targets all go to one MAC address, starting with the one that has most of them."""
         settings = self._settings
-        loads = {route: (targets & self._allowed).size for route, targets in routes.items()}
+        loads = {route: self._allowed_of(targets).size for route, targets in routes.items()}
         ranked = sorted(routes, key=loads.__getitem__, reverse=True)
         remote = [route for route in ranked if route.kind == "remote" and _is_up(route)]
         if settings.interface and settings.gateway_mac:  # the way out is spelled out, as for ZMap
@@ -178,7 +180,7 @@ class _Chooser:
                 groups.setdefault((None, False), []).append(targets)
             elif route.kind == "remote" and route.interface and _is_up(route):
                 groups.setdefault((self._settings.interface, route.gateway is None), []).append(targets)
-                if probed := targets & self._allowed:
+                if probed := self._allowed_of(targets):
                     self._chosen.lifelines.append((route.interface, next(probed.addresses())))
         for (interface, on_link), parts in groups.items():
             self._chosen.paths.append(Path(version, union(parts), interface, source, on_link=on_link))

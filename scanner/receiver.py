@@ -49,7 +49,10 @@ def receive(tell: Tell, assignment: Assignment, inlets: list[Inlet], paths: Path
 
         capture = Capture(assignment.settings.pcap, append=resumed)
     with assignment.gate:
-        _Receiver(tell, assignment, inlets, paths, capture).run()
+        try:
+            _Receiver(tell, assignment, inlets, paths, capture).run()
+        finally:
+            Board(assignment.board).state.stopped = True  # at once, even if the parent is busy
 
 
 class _Receiver:

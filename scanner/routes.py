@@ -16,7 +16,8 @@ from typing import NamedTuple, Self
 
 from blocklists.addresses import Address, Interval
 from blocklists.sets import AddressSet
-from scanner.arrays import family
+from blocklists.spans import unpack
+from scanner.arrays import as_set, family
 
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
@@ -83,14 +84,18 @@ class Router:
 
     def partition(self, targets: AddressSet, version: int) -> dict[Route, AddressSet]:
         """The targets of one family, by their route."""
-        if not len(family(targets, version)):
+        spans = family(targets, version)
+        if not len(spans):
             return {}
         kind = IPv4Address if version == 4 else IPv6Address
         stretches = defaultdict(list)
         for start, stop in pairwise(sorted(self._edges(version))):
-            stretches[self.route(kind(start))].append(Interval(version, start, stop - 1))
-        parts = {route: targets & AddressSet.from_intervals(found) for route, found in stretches.items()}
-        return {route: part for route, part in parts.items() if part}
+            ends = unpack(kind(start).packed + kind(stop - 1).packed, version)
+            if spans.last.searchsorted(ends[:1]) < spans.first.searchsorted(ends[1:], side="right"):
+                stretches[self.route(kind(start))].append(Interval(version, start, stop - 1))
+        if len(stretches) == 1:  # the usual case, and cutting up a long hitlist is slow
+            return dict.fromkeys(stretches, as_set(spans))
+        return {route: targets & AddressSet.from_intervals(found) for route, found in stretches.items()}
 
     def _edges(self, version: int) -> set[int]:
         bits = 32 if version == 4 else 128

@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
 UPDATE_EVERY = 0.25
 MIN_REPLY_TIME = 1.0  # seconds that the position trails the senders, however short the cooldown
 STOP_COOLDOWN = 1.0  # after `stop`: long enough to close most connections that our probes opened
+_STOP_PATIENCE = 5.0  # after `stop`, for a process that hangs, as on a dead network file system
 _TICK = 0.025
 
 
@@ -62,7 +63,7 @@ class Scan:
         self._planned_for = AddressSet()
         self._skipped: list[AddressSet] = []
         self._uncovered = AddressSet()
-        self._stopped = False
+        self._stopped_at: float | None = None
         self._last_probe: float | None = None
 
     def check(self) -> None:
@@ -82,7 +83,7 @@ class Scan:
 
     def stop(self) -> None:
         """Ends the scan early. `updates` goes on until its last update."""
-        self._stopped = True
+        self._stopped_at = self._stopped_at or time.monotonic()
         if self._board:
             self._board.state.stopped = True
 
@@ -151,7 +152,7 @@ class Scan:
         assert self._paths and self._plan
         self._board = Board.create(self._position.step, self._position.end, self._plan.rate)
         stack.callback(os.close, self._board.descriptor)
-        self._board.state.stopped = self._stopped
+        self._board.state.stopped = self._stopped_at is not None
         self._crew = Crew(self.settings, self._gate, self._paths, self._board, self._resumed, stack)
 
     def _tick(self) -> bool:
@@ -162,6 +163,8 @@ class Scan:
         if excluded is not None and excluded is not self._planned_for:
             self._replan(excluded)
         self._position.note_sent(self._board.sent_up_to(), time.monotonic())
+        if self._stopped_at and time.monotonic() > self._stopped_at + _STOP_PATIENCE:
+            return True
         if self._crew.sending:
             return False
         if self._last_probe is None:
@@ -171,7 +174,7 @@ class Scan:
         if waited >= cooldown and self._board.sent_up_to() == self._position.end:
             self._position.settle(self._last_probe, len(self.settings.probes))
             return True
-        return waited >= (min(cooldown, STOP_COOLDOWN) if self._stopped else cooldown)
+        return waited >= (min(cooldown, STOP_COOLDOWN) if self._stopped_at else cooldown)
 
     def _replan(self, excluded: AddressSet) -> None:
         """Fewer targets mean more probes a second for each prefix, and more may need a contact."""

@@ -24,6 +24,9 @@ MAX_STALL = 15.0  # seconds without room for a single probe, after which the lin
 _STRETCH_SECONDS = 0.1  # of the whole scan's sending
 _NAP = 0.02  # the longest sleep between two looks at the board and the gate
 _TELL_EVERY = 0.25
+# The pool is larger than a CPU's cache. From this rate on, a stretch leaves in the pool's order and not its
+# own, which saves an eighth of the kernel's time.
+_REGROUP_RATE = 250_000
 
 
 class Failed(NamedTuple):
@@ -82,6 +85,7 @@ class _Sender:
             if self._sieve is None or self._sieve.excluded is not excluded:
                 self.on_exclusions(excluded)
                 self._sieve = Sieve(self._order, excluded)
+            self._tally.paused = False
             return self._sieve
         return None
 
@@ -89,9 +93,9 @@ class _Sender:
         unroutable = len(endpoints)
         for lane in self._lanes:
             if lane.path.version == endpoints.version:
-                served = endpoints.where(
-                    family(lane.path.targets, endpoints.version).contains(endpoints.addresses)
-                )
+                served, spans = endpoints, family(lane.path.targets, endpoints.version)
+                if spans.size < family(self._settings.targets, endpoints.version).size:
+                    served = endpoints.where(spans.contains(endpoints.addresses))
                 unroutable -= len(served)
                 if not self._send_through(lane, served, sieve):
                     return False
@@ -106,6 +110,8 @@ class _Sender:
             if each > 1:
                 addresses, ports = addresses.repeat(each), ports.repeat(each)
             load = Load(addresses, ports, self._pool.rows_for(part.addresses, part.ports))
+            if lane.path.template and len(load) > ENTRIES and not 0 < self._board.pacer.rate < _REGROUP_RATE:
+                load = load.by_payload()
             if not dispatch(lane, load, sieve.excluded, self._gate, self):
                 return False
         return True

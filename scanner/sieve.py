@@ -9,6 +9,7 @@ from blocklists.addresses import Address
 from blocklists.sets import AddressSet
 from blocklists.spans import integers
 from scanner.arrays import family
+from scanner.lookup import Lookup
 from scanner.order import Endpoints, Order
 from scanner.permutation import Numbers
 
@@ -22,7 +23,11 @@ class Sieve:
     def __init__(self, order: Order, excluded: AddressSet) -> None:
         self.excluded = excluded
         self._order = order
-        allowed = order.settings.targets - excluded
+        targets = order.settings.targets
+        self._lookups = {
+            version: Lookup(family(excluded, version), family(targets, version)) for version in (4, 6)
+        }
+        allowed = targets - excluded
         self.count = order.count_endpoints(allowed)
         self._density = max(self.count, 1) / max(order.length, 1)
         few = self._density < _SPARSE and self.count * order.settings.shards <= _MAX_LISTED
@@ -41,7 +46,7 @@ class Sieve:
             first, last = self._listed.searchsorted(np.array([start, stop], np.uint64))
             steps = self._listed[first:last]
         return [
-            found.where(~family(self.excluded, found.version).contains(found.addresses))
+            found.where(~self._lookups[found.version].contains(found.addresses))
             for found in self._order.at(steps)
         ]
 

@@ -145,6 +145,8 @@ def _scan(settings: ScanSettings, gate: Gate, output: Output, state: Checkpoint 
     with gate:
         plan = make_plan(settings, gate)
         show_plan(plan, settings)
+        if state and state.position and state.position["end"]:
+            log.info("Resuming at %.1f%%.", 100 * state.position["step"] / state.position["end"])
         scan.check()
         shown = ScanProgress(plan)
         try:

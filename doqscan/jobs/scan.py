@@ -82,6 +82,9 @@ class CheckpointedRows:
             self._save()
             self._table.close()
             self._write(self._take_text())  # not counted, so that a resume cuts a closing bracket off again
+            if self._last and self._last.position["step"] == self._last.position["end"]:
+                self._checkpoint.finished = True
+                self._save()
 
     def _save(self) -> None:
         checkpoint, data = self._checkpoint, self._take_text()
@@ -90,7 +93,6 @@ class CheckpointedRows:
         written.crc = zlib.crc32(data, written.crc)
         if self._last:
             checkpoint.position = self._last.position
-            checkpoint.finished = self._last.position["step"] == self._last.position["end"]
         self._saving = True
         with checkpoint.saving():
             self._write(data)

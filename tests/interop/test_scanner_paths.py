@@ -86,6 +86,13 @@ async def test_every_frame_has_the_checksums_that_scapy_computes(there):
         assert bytes(recomputed) == bytes(frame)
 
 
+async def test_at_full_speed_every_frame_still_goes_to_its_own_endpoint(there):
+    """So many probes at once are regrouped by their payload."""
+    with far_hosts(there):
+        updates = await finish(scan("198.19.0.0/19", sender="packet", ports=(784, 853), cooldown=3))
+    assert found_ips(updates) == ips("198.19.0.0/19")
+
+
 async def test_auto_frames_what_is_behind_the_gateway_and_leaves_the_rest_to_udp(there):
     targets = ("198.19.0.0/30", "2001:db8:1::7", GATEWAY, NEAR, "127.1.0.1", "::1")
     one = scan(*targets, ports=(FREE_PORT,), cooldown=2)

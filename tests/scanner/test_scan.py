@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import subprocess
 import sys
 from collections import Counter
@@ -151,6 +152,19 @@ async def test_cancelling_gives_a_last_update_and_leaves_no_process():
         with pytest.raises(asyncio.CancelledError):
             await task
     assert len(found(updates)) == len(hosts.arrivals) == updates[-1].counters.sent
+    assert set(children_of(os.getpid())) <= others
+
+
+async def test_stop_ends_a_scan_whose_processes_hang(monkeypatch):
+    monkeypatch.setattr("scanner.scan._STOP_PATIENCE", 0.3)
+    others, one = set(children_of(os.getpid())), scan("127.1.0.0/16", rate=10)
+
+    def freeze(update):
+        for pid in set(children_of(os.getpid())) - others:
+            os.kill(pid, signal.SIGSTOP)
+        one.stop()
+
+    assert not (await finish(one, freeze))[-1].done
     assert set(children_of(os.getpid())) <= others
 
 
