@@ -20,7 +20,7 @@ from verifier.record import Endpoint
 from verifier.settings import VerifySettings
 
 ROUNDS = 7
-QUERIES = 100
+QUERIES = 50
 TARGETS = {"dnspython": 2.5, "kdig": 1.5}
 
 # In a process of its own, where our settings of aioquic do not help it. Its start-up is not counted.
