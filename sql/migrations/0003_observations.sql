@@ -129,11 +129,13 @@ CREATE VIEW resolvers AS
 SELECT endpoints.ip, endpoints.port, status, quic_version, alpn, do53_udp, do53_tcp, dot, doh, doh3, dox,
        country, continent, asn, first_seen, last_seen,
        as_name, certificate, trusted, resumption, zero_rtt, ddr, id AS verification_id
-FROM endpoints, LATERAL (
+-- Week by week, because a week's rows lie together on disk.
+FROM (SELECT * FROM endpoints ORDER BY last_week, ip) AS endpoints, LATERAL (
     SELECT * FROM sightings
     WHERE week = last_week AND ip = endpoints.ip AND port IS NOT DISTINCT FROM endpoints.port
     ORDER BY imported, seen DESC, time DESC, id DESC LIMIT 1
-) AS latest;
+) AS latest
+ORDER BY ip, port;
 COMMENT ON VIEW resolvers IS 'A row for each endpoint ever verified, as it was last seen. NULL: not probed.';
 
 CREATE FUNCTION resolvers_in(in_week date) RETURNS SETOF resolvers
