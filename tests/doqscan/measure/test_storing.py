@@ -1,6 +1,7 @@
 """Samples reach the inventory once, whatever happens to it."""
 
 import asyncio
+from asyncio.subprocess import PIPE
 
 import pytest
 
@@ -73,3 +74,14 @@ async def test_what_an_absent_database_missed_is_stored_later_and_in_no_other(se
     async with open_inventory(fragile.location) as again:
         assert await rows(again, COUNT) == [(2,)]
     assert spooled(fragile) == []
+
+
+async def test_a_measurement_outlasts_a_restart_of_the_database(server, fragile):
+    closed_port = ["127.53.75.1:9", "--allow-reserved", "--protocols", "doq"]
+    schedule = ["--rounds", "40", "--every", "0.1", "--format", "jsonl", "--db", fragile.url]
+    run = await asyncio.create_subprocess_exec("doqscan", "measure", *closed_port, *schedule, stdout=PIPE)
+    await run.stdout.readline()
+    await asyncio.to_thread(server.restart, 1.5)
+    rest, _ = await run.communicate()
+    assert (run.returncode, len(rest.splitlines())) == (0, 39)
+    assert await rows(fragile, "SELECT failure, count(*) FROM samples GROUP BY 1") == [("refused", 40)]
