@@ -11,7 +11,7 @@ from blocklists.columns import Columns
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from blocklists.sheets import Sheet, open_sheet, plain_lines
-from blocklists.text import FileName, display_name, read_blocks, read_lines
+from blocklists.text import FileName, display_name, is_piped, read_blocks, read_lines
 from blocklists.words import parse_line
 
 MAX_ENTRIES = 50_000_000
@@ -83,7 +83,7 @@ def _read_line(line: str) -> tuple[list[Interval], str]:
 def _refuse_if_plainly_too_long(path: FileName) -> None:
     """Counting lines takes seconds where parsing them would take minutes."""
     # Even compressed, so many entries take more room than this.
-    if not os.path.isfile(path) or os.path.getsize(path) < MAX_ENTRIES // 1000:
+    if is_piped(path) or not os.path.isfile(path) or os.path.getsize(path) < MAX_ENTRIES // 1000:
         return
     entries = 0
     for block in read_blocks(path):

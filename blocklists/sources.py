@@ -1,14 +1,13 @@
 """Where a gate gets its exclusions."""
 
 import os
-import stat
 from collections.abc import Sequence
 from typing import Protocol
 
 from blocklists.errors import InputError
 from blocklists.lists import read_list
 from blocklists.sets import AddressSet
-from blocklists.text import FileName
+from blocklists.text import FileName, is_piped
 
 
 class Source(Protocol):
@@ -28,30 +27,25 @@ class ListFile:
         self.path = os.fspath(path)
         self._addresses = AddressSet()
         self._seen: tuple[int, ...] | None = None
-        self._piped = False
+        self._piped = is_piped(path)
 
     def load(self) -> AddressSet:
-        if self._piped:
-            return self._addresses
         state = self._state()
-        if state is None or state != self._seen:
-            self._addresses = read_list(self.path)
-            self._seen, self._piped = state, state is None
+        if state != self._seen:
+            self._addresses, self._seen = read_list(self.path), state
         return self._addresses
 
     def close(self) -> None:
         pass
 
-    def _state(self) -> tuple[int, ...] | None:
-        if self.path == "-":
-            return None
+    def _state(self) -> tuple[int, ...]:
+        if self._piped:
+            return ()
         try:
             status = os.stat(self.path)
         except OSError as error:
             raise InputError(f"{self.path}: cannot read it: {error.strerror}") from None
-        if not stat.S_ISFIFO(status.st_mode):
-            return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        return None
+        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class Allowlists:

@@ -6,7 +6,7 @@ order. Taking one element out of such an array drops its trailing zero bytes, so
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,7 +45,9 @@ class Spans:
         if not len(first):
             return cls(first, last)
         # With both ends sorted on their own, a gap lies wherever a start is past the end before it.
-        first, last = np.sort(first), np.sort(last)
+        # For byte strings the stable sort merges sorted runs, as a union gives it, in linear time.
+        kind: Literal["stable", "quicksort"] = "stable" if first.dtype == V6 else "quicksort"
+        first, last = np.sort(first, kind=kind), np.sort(last, kind=kind)
         gap = (first[1:] > last[:-1]) & (first[1:] != _shifted(last[:-1], 1))
         return cls(first[np.append(True, gap)], last[np.append(gap, True)])
 

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
+from pathlib import Path
 
 from blocklists.errors import InputError
 
@@ -42,6 +43,12 @@ codecs.register_error("doqscan-legacy", _as_legacy)
 
 def display_name(path: FileName) -> str:
     return "standard input" if os.fspath(path) == "-" else os.fspath(path)
+
+
+def is_piped(path: FileName) -> bool:
+    """Whether it can be read only once, or has a name that means something else in another process."""
+    name = os.fspath(path)
+    return name == "-" or name.startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")) or Path(name).is_fifo()
 
 
 def read_lines(path: FileName) -> Iterator[tuple[int, str]]:

@@ -6,13 +6,13 @@ import click
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
+from blocklists.text import is_piped
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.options import FILE, gate_options
 from doqscan.cli.run import vantage_option
 from doqscan.cli.scan_flags import path_options
 from doqscan.exclusions import opened
 from doqscan.inventory.database import open_inventory
-from doqscan.jobs.checkpoint import is_piped
 
 
 @command("worker", example="doqscan worker --vantage ams1 --db postgresql://doqscan@db.example.org/doqscan")

@@ -104,10 +104,14 @@ def test_a_source_that_hangs_pauses_everything_before_its_copy_is_five_seconds_o
         eventually(lambda: gate.allows(A))
 
 
-def test_a_piped_blocklist_reaches_a_child_process():
+@pytest.mark.parametrize("piped", [True, False])
+def test_a_blocklist_on_a_descriptor_reaches_a_child_process(listing, piped):
     reader, writer = os.pipe()
-    os.write(writer, b"127.10.0.0/24\n")
+    os.write(writer, listing.read_bytes())
     os.close(writer)
+    if not piped:
+        with listing.open() as file:
+            os.dup2(file.fileno(), reader)
     with Gate(True, [f"/dev/fd/{reader}"]) as gate:
         copy = pickle.loads(pickle.dumps(gate))
     os.close(reader)
