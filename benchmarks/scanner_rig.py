@@ -88,7 +88,7 @@ def sending(command: list[str]) -> Iterator["subprocess.Popen[bytes]"]:
 def top_speed(command: list[str], seconds: float = 1.0) -> float:
     """Frames a second, once the sender has settled."""
     with sending(command):
-        time.sleep(0.4)
+        time.sleep(0.5)
         start, before = time.monotonic(), frames_sent()
         time.sleep(seconds)
         return (frames_sent() - before) / (time.monotonic() - start)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from blocklists.gate import Gate
 from scanner.settings import ScanSettings
-from scanner.sockets import Outlet
+from scanner.sockets import Inlet, Outlet
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,9 @@ class Assignment:
     key: bytes  # for the connection IDs: secret, and new for each resume, since servers drop IDs they know
     board: int  # the descriptor
     outlets: list[Outlet]
+    inlets: list[Inlet]  # one for each outlet
 
     @property
     def descriptors(self) -> list[int]:
-        return [self.board, *(outlet.descriptor for outlet in self.outlets)]
+        sending = [outlet.descriptor for outlet in self.outlets]
+        return [self.board, *sending, *(inlet.descriptor for inlet in self.inlets)]

@@ -36,9 +36,11 @@ class Crew:
         key = os.urandom(16)
         try:
             sockets = open_sockets(paths.paths, settings.senders + 1, stack)
-            own, *others = (Assignment(settings, gate, key, board.descriptor, out) for out in sockets.outlets)
-            descriptors = own.descriptors + [inlet.descriptor for inlet in sockets.inlets]
-            self._receiver = Child(receive, own, sockets.inlets, paths, resumed, descriptors=descriptors)
+            own, *others = (
+                Assignment(settings, gate, key, board.descriptor, outlets, sockets.inlets)
+                for outlets in sockets.outlets
+            )
+            self._receiver = Child(receive, own, paths, resumed, descriptors=own.descriptors)
             stack.callback(self._receiver.kill)
             self._senders = []
             for number, assignment in enumerate(others):

@@ -1,7 +1,6 @@
 """Reads what arrives at a scan's port, from a UDP socket or a packet socket."""
 
 import socket
-import struct
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,6 @@ if TYPE_CHECKING:
 MAX_READ = 512  # datagrams at a time
 
 _LARGEST = 65535
-_SO_MEMINFO, _DROPS = 55, 8
 _IP_PKTINFO = 8
 
 
@@ -41,10 +39,6 @@ class Listener:
             for _ in range(MAX_READ):
                 datagrams.append(self._read_one())
         return datagrams
-
-    def dropped(self) -> int:
-        """How many datagrams the kernel had no room for."""
-        return int(struct.unpack("9I", self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[_DROPS])
 
     def _read_datagram(self) -> Datagram:
         size, sender = self.socket.recvfrom_into(self._buffer)

@@ -21,7 +21,7 @@ from scanner.paths import Paths
 from scanner.payloads import Payloads
 from scanner.pool import Pool
 from scanner.replies import Datagram, Finding, Validator
-from scanner.sockets import Inlet
+from scanner.sockets import read_backlog
 
 if TYPE_CHECKING:
     from scanner.capture import Capture
@@ -41,7 +41,7 @@ class Report:
     closes: int = 0
 
 
-def receive(tell: Tell, assignment: Assignment, inlets: list[Inlet], paths: Paths, resumed: bool) -> None:
+def receive(tell: Tell, assignment: Assignment, paths: Paths, resumed: bool) -> None:
     """Tells the parent a `Report` many times a second, and each `AddressSet` of exclusions. Never returns."""
     capture = None
     if assignment.settings.pcap:
@@ -50,15 +50,13 @@ def receive(tell: Tell, assignment: Assignment, inlets: list[Inlet], paths: Path
         capture = Capture(assignment.settings.pcap, append=resumed)
     with assignment.gate:
         try:
-            _Receiver(tell, assignment, inlets, paths, capture).run()
+            _Receiver(tell, assignment, paths, capture).run()
         finally:
             Board(assignment.board).state.stopped = True  # at once, even if the parent is busy
 
 
 class _Receiver:
-    def __init__(
-        self, tell: Tell, assignment: Assignment, inlets: list[Inlet], paths: Paths, capture: "Capture | None"
-    ) -> None:
+    def __init__(self, tell: Tell, assignment: Assignment, paths: Paths, capture: "Capture | None") -> None:
         self._tell = tell
         self._gate = assignment.gate
         self._paths = paths
@@ -70,7 +68,7 @@ class _Receiver:
         # A reply comes in by the path that its probe took, and its close goes out by the same.
         self._paths_in_use = [
             (Listener(inlet, capture), open_lane(outlet, self._payloads))
-            for inlet, outlet in zip(inlets, assignment.outlets, strict=True)
+            for inlet, outlet in zip(assignment.inlets, assignment.outlets, strict=True)
         ]
         self._excluded = self._gate.ever_excluded
         self._report = Report()
@@ -125,7 +123,7 @@ class _Receiver:
             self._capture.flush()
         broken = self._paths.find_break()
         report = self._report
-        report.dropped = sum(listener.dropped() for listener, _ in self._paths_in_use)
+        report.dropped = sum(read_backlog(listener.socket).dropped for listener, _ in self._paths_in_use)
         if not broken:
             report.heard_until = max(report.heard_until, heard_until)
         self._tell(report)

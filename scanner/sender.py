@@ -1,6 +1,7 @@
 """A sending process: claims stretches of the order, and sends their probes at the shared pace."""
 
 import math
+import socket
 import time
 from typing import NamedTuple
 
@@ -18,12 +19,14 @@ from scanner.lanes import CAPACITY, Lane, Load, open_lane
 from scanner.order import Endpoints, Order
 from scanner.pool import ENTRIES, Pool
 from scanner.sieve import Sieve
+from scanner.sockets import read_backlog
 
 MAX_STALL = 15.0  # seconds without room for a single probe, after which the link counts as dead
 
 _STRETCH_SECONDS = 0.1  # of the whole scan's sending
 _NAP = 0.02  # the longest sleep between two looks at the board and the gate
 _TELL_EVERY = 0.25
+_MAX_BACKLOG = 0.5  # of the receive buffer; the rest is for the replies in flight
 # The pool is larger than a CPU's cache. From this rate on, a stretch leaves in the pool's order and not its
 # own, which saves an eighth of the kernel's time.
 _REGROUP_RATE = 250_000
@@ -51,6 +54,7 @@ class _Sender:
         self._order = Order(settings)
         self._pool = Pool(settings, assignment.key, self._gate.contact)
         self._lanes = [open_lane(outlet, self._pool.payloads) for outlet in assignment.outlets]
+        self._listeners = [socket.socket(fileno=inlet.descriptor) for inlet in assignment.inlets]
         self._ports = np.array(settings.ports, np.uint16)
         self._sieve: Sieve | None = None
         self._told: AddressSet | None = None
@@ -82,9 +86,12 @@ class _Sender:
             if excluded is None:
                 self.wait_out("paused", 0)
                 continue
-            if self._sieve is None or self._sieve.excluded is not excluded:
+            if self._sieve is None or (
+                self._sieve.excluded is not excluded and self._sieve.excluded != excluded
+            ):
                 self.on_exclusions(excluded)
                 self._sieve = Sieve(self._order, excluded)
+            self._sieve.excluded = excluded  # the gate may hand out an equal set anew
             self._tally.paused = False
             return self._sieve
         return None
@@ -129,6 +136,9 @@ class _Sender:
 
     def turn(self, waiting: int) -> int:
         while not self._must_stop():
+            if any(read_backlog(listener).share > _MAX_BACKLOG for listener in self._listeners):
+                time.sleep(0.001)  # a probe whose reply would be dropped is worse than a late one
+                continue
             count = min(waiting, self._board.pacer.batch_size())
             wait = self._board.take(count)
             if not wait:

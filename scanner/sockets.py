@@ -16,6 +16,7 @@ RECEIVE_BUFFER = 32 << 20  # the kernel doubles it; over a second of 20,000 full
 _ON_LINK_SEND_BUFFER = 4 << 20
 
 _SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 26, 32, 33
+_SO_MEMINFO = 55
 _SOL_PACKET, _PACKET_QDISC_BYPASS = 263, 20
 _RECVERR = {4: (socket.IPPROTO_IP, 11), 6: (socket.IPPROTO_IPV6, 25)}
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
@@ -54,6 +55,16 @@ def open_sockets(paths: Sequence[Path], processes: int, stack: ExitStack) -> Soc
         for outlets, sender in zip(sockets.outlets, senders, strict=True):
             outlets.append(Outlet(path, port, sender.fileno()))
     return sockets
+
+
+class Backlog(NamedTuple):
+    share: float  # of the receive buffer that is in use
+    dropped: int  # datagrams for which it has had no room
+
+
+def read_backlog(listener: socket.socket) -> Backlog:
+    used, size, dropped = struct.unpack("II24xI", listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))
+    return Backlog(used / size, dropped)
 
 
 def enlarge_receive_buffer(listener: socket.socket) -> int:

@@ -89,7 +89,7 @@ async def test_every_frame_has_the_checksums_that_scapy_computes(there):
 async def test_at_full_speed_every_frame_still_goes_to_its_own_endpoint(there):
     """So many probes at once are regrouped by their payload."""
     with far_hosts(there):
-        updates = await finish(scan("198.19.0.0/19", sender="packet", ports=(784, 853), cooldown=3))
+        updates = await finish(scan("198.19.0.0/19", sender="packet", ports=(784, 853), rate=0, cooldown=3))
     assert found_ips(updates) == ips("198.19.0.0/19")
 
 
@@ -143,7 +143,7 @@ async def test_a_slow_link_makes_the_udp_path_wait(there, queue):
     """The short queue overflows, and the long one fills the socket's buffer."""
     subprocess.run(f"tc qdisc add dev near root tbf rate 10mbit burst 10kb {queue}".split(), check=True)
     with far_hosts(there) as hosts:
-        await finish(scan("198.19.0.0/22", sender="udp"))
+        await finish(scan("198.19.0.0/22", sender="udp", rate=0))
     assert sorted(address for address, _ in hosts.endpoints()) == ips("198.19.0.0/22")
 
 

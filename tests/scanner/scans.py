@@ -7,7 +7,8 @@ from scanner.settings import ScanSettings
 
 
 def settings(*targets, **more):
-    defaults = {"ports": (853,), "probes": ("initial",), "rate": 0, "cooldown": 0.5}
+    # Without root, a socket's buffer may hold under 200 probes, so tests keep to a low rate.
+    defaults = {"ports": (853,), "probes": ("initial",), "rate": 1000, "cooldown": 0.5}
     return ScanSettings(AddressSet.of(*targets), **defaults | more)
 
 

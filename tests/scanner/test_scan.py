@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from collections import Counter
 from contextlib import aclosing
 from dataclasses import replace
@@ -39,6 +40,11 @@ def children_of(parent):
     return [int(path.parent.name) for path in Path("/proc").glob("[0-9]*/stat") if parent_of(path) == parent]
 
 
+def child_named(name, others):
+    ours = set(children_of(os.getpid())) - others
+    return next(pid for pid in ours if Path(f"/proc/{pid}/cmdline").read_text().endswith(f"{name}\0"))
+
+
 async def test_both_families_are_probed_once_with_each_kind_and_found():
     kinds = ("zero", "reserved", "initial")
     with answering(ports=(784, 853)) as hosts:
@@ -64,10 +70,10 @@ async def test_shards_with_several_senders_lose_no_probe_to_icmp_errors():
     """The two closed ports draw an ICMP error for every probe."""
     with answering(silent) as hosts:
         for shard, senders in enumerate((1, 3)):
-            more = {"shards": 2, "shard": shard, "senders": senders, "seed": 5, "rate": 15_000}
-            updates = await finish(scan("127.1.0.0/20", ports=(784, 853, 8853), cooldown=0, **more))
-            assert (updates[-1].counters.sent, updates[-1].counters.unroutable) == (3 * 2048, 0)
-    assert sorted(ip for ip, _ in hosts.endpoints()) == ips("127.1.0.0/20")
+            more = {"shards": 2, "shard": shard, "senders": senders, "seed": 5, "rate": 3000}
+            updates = await finish(scan("127.1.0.0/22", ports=(784, 853, 8853), cooldown=0, **more))
+            assert (updates[-1].counters.sent, updates[-1].counters.unroutable) == (3 * 512, 0)
+    assert sorted(ip for ip, _ in hosts.endpoints()) == ips("127.1.0.0/22")
 
 
 async def test_connections_are_closed_while_the_callers_loop_is_blocked():
@@ -136,7 +142,7 @@ async def test_a_stopped_scan_resumes_with_other_senders_and_repeats_no_responde
     first = scan("127.1.0.0/23", rate=200, cooldown=5)
     with answering():
         before = await finish(first, lambda update: update.responders and first.stop())
-        again = replace(first.settings, rate=0, senders=2, cooldown=0.5)
+        again = replace(first.settings, rate=1000, senders=2, cooldown=0.5)
         after = await finish(Scan(again, Gate(True), before[-1].position))
     assert found(before) and not before[-1].done and after[-1].done
     assert [ip for ip, _, _ in found(before + after)] == ips("127.1.0.0/23")
@@ -195,6 +201,22 @@ async def test_replies_that_the_kernel_drops_are_counted(monkeypatch):
         counters = (await finish(scan("127.1.0.0/28", cooldown=1.5)))[-1].counters
     assert counters.dropped > 0
     assert counters.dropped + counters.replies == hosts.answers
+
+
+async def test_senders_wait_for_a_receiver_that_has_stalled(monkeypatch):
+    monkeypatch.setattr("scanner.sockets.RECEIVE_BUFFER", 200_000)
+    others, stalls = set(children_of(os.getpid())), []
+
+    def stall(update):
+        if update.counters.sent and not stalls:
+            stalls.append(child_named("receive", others))
+            os.kill(stalls[0], signal.SIGSTOP)
+            time.sleep(1.5)  # long enough for more replies than the buffer holds
+            os.kill(stalls[0], signal.SIGCONT)
+
+    with answering():
+        last = (await finish(scan("127.1.0.0/22", rate=700, cooldown=1), stall))[-1]
+    assert (last.counters.responders, last.counters.dropped) == (1024, 0)
 
 
 async def test_the_capture_holds_every_datagram_and_survives_a_torn_record(tmp_path):
@@ -266,10 +288,7 @@ async def test_a_sender_that_is_killed_fails_the_scan_after_a_last_update():
 
     def kill_sender(update):
         if update.counters.sent and not any(earlier.counters.sent for earlier in updates):
-            ours = set(children_of(os.getpid())) - others
-            os.kill(
-                next(pid for pid in ours if Path(f"/proc/{pid}/cmdline").read_bytes().endswith(b"send\0")), 9
-            )
+            os.kill(child_named("send", others), signal.SIGKILL)
         updates.append(update)
 
     with pytest.raises(ScanError, match="killed by signal 9"):

@@ -148,7 +148,7 @@ def test_three_kills_lose_and_double_no_row(doqscan, tmp_path, sealed, format):
                 eventually(lambda goal=goal: len(hosts.arrivals) >= goal)
             with out.open("a") as file:
                 file.write("127.2.0.1,a torn ro")
-        doqscan("scan", "--resume", checkpoint, "-r", 0, "-c", 1)
+        doqscan("scan", "--resume", checkpoint, "-r", 1000, "-c", 1)
     written = json.loads(out.read_text()) if format == "json" else rows(out.read_text())
     expected = sorted(set(ips("127.2.0.0/22")) - set(ips("127.2.0.0/26")))
     assert sorted(row["ip"] for row in written) == expected
@@ -180,7 +180,7 @@ def test_ctrl_c_keeps_rows_and_a_resume_appends_under_new_exclusions(doqscan, tm
         assert early == [ip for ip, _ in hosts.endpoints()]
         assert "unfinished" in doqscan("scan", *start, status=2).stderr
         assert "keeps its --ports" in doqscan("scan", "--resume", "state", "-p", 1, status=2).stderr
-        with running(tmp_path, "--resume", "state", "-b", "later", "-r", 0, stdout=out) as process:
+        with running(tmp_path, "--resume", "state", "-b", "later", "-r", 1000, stdout=out) as process:
             assert process.wait(30) == 0
     everything = Counter(row["ip"] for row in rows((tmp_path / "out").read_text()))
     assert everything == Counter({*early, *ips("127.2.0.128/25")})
