@@ -3,7 +3,7 @@
 import fcntl
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, Protocol
 from uuid import UUID
@@ -21,7 +21,7 @@ class Spoolable(Protocol):
 
 
 class Spool:
-    """One recorder's file. The recorder locks it, so that nobody else loads it while the recorder lives."""
+    """One writer's file. It is locked, so that nobody else loads it while the writer lives."""
 
     def __init__(self, folder: Path, token: UUID, shard: int, attempt: int) -> None:
         self.path = folder / f"{token}.{shard}.{attempt}.jsonl"
@@ -59,29 +59,42 @@ class Spool:
         return file
 
 
+def token_of(path: Path) -> UUID:
+    return UUID(path.name.partition(".")[0])
+
+
+def whole_lines(file: BinaryIO) -> Iterator[bytes]:
+    # A line without an end was cut by a crash. Its checkpoint went with it, so a resume repeats it.
+    return (line for line in file if line.endswith(b"\n"))
+
+
 async def load_spooled(inventory: Inventory) -> None:
-    """Stores what belongs to this inventory. A file that cannot be stored stays, with a warning."""
-    for path in sorted(inventory.spool_dir.glob("*.jsonl")):
+    """Stores the scan results that belong to this inventory."""
+    await load_left_behind(inventory, inventory.spool_dir, _load)
+
+
+async def load_left_behind(
+    inventory: Inventory, folder: Path, load: Callable[[Inventory, Path, BinaryIO], Awaitable[None]]
+) -> None:
+    """Gives `load` each file whose writer has ended. A file that cannot be stored stays, with a warning."""
+    for path in sorted(folder.glob("*.jsonl")):
         try:
             with path.open("rb") as file:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                await _load(inventory, path, file)
+                await load(inventory, path, file)
         except (BlockingIOError, FileNotFoundError):
-            continue  # its recorder is alive, or another command is loading it
+            continue  # its writer is alive, or another command is loading it
         except (*DATABASE_ERRORS, ValueError, KeyError, TypeError) as error:
             log.warning("cannot load the results in %s: %s", path, explain(error, inventory.url))
 
 
 async def _load(inventory: Inventory, path: Path, file: BinaryIO) -> None:
-    token = UUID(path.name.partition(".")[0])
     async with inventory.pool.acquire() as connection:
-        scan_id = await inventory.queries.scan_with_token(connection, token=token)
+        scan_id = await inventory.queries.scan_with_token(connection, token=token_of(path))
         if scan_id is None:
             return
-        for line in file:
-            # A line without an end was cut by a crash. Its checkpoint went with it, so a resume repeats it.
-            if line.endswith(b"\n"):
-                await Batch.from_line(line).store(connection)
+        for line in whole_lines(file):
+            await Batch.from_line(line).store(connection)
     path.unlink()
     log.info("stored the results of scan %d that were waiting on disk", scan_id)
     await save_counts(inventory)

@@ -7,7 +7,7 @@ import pytest
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.inventory import recorder as recorder_module
+from doqscan.inventory import outbox
 from doqscan.inventory.database import InventoryError, open_inventory
 from doqscan.inventory.recorder import Recorder
 from doqscan.inventory.scans import known_endpoints, load_shard
@@ -157,7 +157,7 @@ async def test_a_database_that_hangs_and_a_second_ctrl_c_lose_nothing(inventory,
 
 
 async def test_a_store_that_hangs_is_tried_again(inventory, home, monkeypatch):
-    monkeypatch.setattr(recorder_module, "STORE_SECONDS", 1.0)
+    monkeypatch.setattr(outbox, "STORE_SECONDS", 1.0)
     async with Recorder(inventory, await new_scan(inventory)) as recorder:
         async with inventory.pool.acquire() as blocker, blocker.transaction():
             await blocker.execute("LOCK responders")
