@@ -3,7 +3,9 @@
 import json
 import os
 import random
+import socket
 import statistics
+import struct
 import subprocess
 import tempfile
 import time
@@ -16,9 +18,9 @@ import numpy as np
 
 from benchmarks import scanner_rig as rig
 from scanner.probes import PROBES
-from tests.scanner.hosts import answering, handshaking
+from tests.scanner.hosts import SERVER_ID, listen, server_initial
 
-ROUNDS = 5
+ROUNDS = 7
 
 Row = tuple[str, str, str, bool | None]  # what, target, result, met
 
@@ -54,13 +56,16 @@ def speeds(folder: Path) -> Iterator[Row]:
         "two senders": rig.framed(*flat_out, "initial", "--senders", 2),
         "blocklist": rig.framed(*flat_out, "initial", "-b", _blocklist(folder)),
     }
-    rounds = [{name: rig.top_speed(run) for name, run in commands.items() if run} for _ in range(ROUNDS)]
+    runs = [(name, run) for name, run in commands.items() if run]
+    # Each round has its own order, so that no sender always follows the same other.
+    orders = (random.Random(number).sample(runs, len(runs)) for number in range(ROUNDS))
+    rounds = [{name: rig.top_speed(run) for name, run in order} for order in orders]
     speed = {name: statistics.median(one[name] for one in rounds) for name in rounds[0]}
 
     def compared(what: str, ours: str, peer: str, target: float) -> Row:
         if peer not in speed:
             return what, f"{target} times", "not measured", None
-        ratio = speed[ours] / speed[peer]
+        ratio = statistics.median(one[ours] / one[peer] for one in rounds)  # a machine's speed drifts
         result = f"{ratio:.2f} ({speed[ours] / 1e6:.2f} against {speed[peer] / 1e6:.2f} M a second)"
         return what, f"{target} times", result, ratio >= target
 
@@ -129,11 +134,30 @@ def dry_run(folder: Path) -> Iterator[Row]:
 def replies(folder: Path) -> Iterator[Row]:
     """Over loopback, one of two ports answers each probe with a full-size Initial, which is then closed."""
     scan = ("127.0.0.0/15", "--allow-reserved", "-p", "853,854", "--probe", "initial", "-r", 40_000, "-c", 2)
-    with answering(handshaking) as hosts:
-        rows = subprocess.run(rig.doqscan(*scan), capture_output=True, check=True, timeout=60).stdout
-    probes = [arrival.time for arrival in hosts.arrivals if not arrival.is_close]
-    rate, lost = len(probes) / (probes[-1] - probes[0]), hosts.answers - (rows.count(b"\n") - 1)
-    result = f"{lost} of {hosts.answers:,} lost at {rate:,.0f} a second"
+    server, unused = listen([853])
+    with (
+        server,
+        unused,
+        subprocess.Popen(rig.doqscan(*scan, "-o", folder / "rows"), stderr=subprocess.DEVNULL),
+    ):
+        times, closed = _answer(server)
+    rate = len(times) / (times[-1] - times[0])
+    lost = len(times) - ((folder / "rows").read_bytes().count(b"\n") - 1)
+    result = f"{lost} of {len(times):,} lost at {rate:,.0f} a second"
     yield "Replies at 20,000 a second while sending", "none lost", result, lost == 0 and rate > 19_600
-    closed = len(hosts.arrivals) - len(probes)
-    yield "Their connections closed", "all", f"{closed:,}", closed == hosts.answers
+    yield "Their connections closed", "all", f"{closed:,}", closed == len(times)
+
+
+def _answer(server: socket.socket) -> tuple[list[float], int]:
+    """When each probe was answered, and how many closes came. Lean, since it shares the scanner's cores."""
+    times, closed = [], 0
+    server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 5, 0))
+    with suppress(BlockingIOError):
+        for _ in range(1_000_000):
+            probe, destination, _, sender = server.recvmsg(32, 64)
+            if probe[5] == len(SERVER_ID):
+                closed += 1
+            else:
+                server.sendmsg([server_initial(probe)], destination, 0, sender)
+                times.append(time.monotonic())
+    return times, closed

@@ -4,8 +4,10 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -13,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from blocklists.sets import AddressSet
+from doqscan.lab.namespace import seal
 from scanner.ethernet import frame_template
 from scanner.lanes import Lane
 from scanner.pacing import MAX_BATCH
@@ -30,15 +33,28 @@ MAX_SECONDS = 20  # every sender ends by itself
 def veth() -> Iterator[None]:
     if [name for _, name in socket.if_nameindex()] != ["lo"]:
         raise SystemExit("this needs a sealed namespace: run `python -m benchmarks scanner`")
-    commands = f"link add {INTERFACE} type veth peer name bench1\n"
-    commands += f"addr add {SOURCE}/32 dev {INTERFACE}\n"  # ZMap 2.1.1 needs one
-    for name in (INTERFACE, "bench1"):
-        commands += f"link set {name} addrgenmode none\nlink set {name} up\n"
-    subprocess.run(["ip", "-batch", "-"], input=commands, text=True, check=True)
-    try:
-        yield
-    finally:
-        subprocess.run(["ip", "link", "del", INTERFACE], check=True)
+    # The far end has a namespace of its own, or a sender's listener would have to filter its own probes.
+    with ThreadPoolExecutor(1) as far_side:
+        if not far_side.submit(seal).result():
+            raise SystemExit("cannot make a second network namespace")
+        far = far_side.submit(threading.get_native_id).result()
+        _ip(f"link add {INTERFACE} type veth peer name bench1 netns {far}")
+        far_side.submit(_bring_up, "bench1").result()
+        _ip(f"addr add {SOURCE}/32 dev {INTERFACE}")  # ZMap 2.1.1 needs one
+        _bring_up(INTERFACE)
+        try:
+            yield
+        finally:
+            _ip(f"link del {INTERFACE}")
+
+
+def _ip(command: str) -> None:
+    subprocess.run(["ip", *command.split()], check=True)
+
+
+def _bring_up(interface: str) -> None:
+    _ip(f"link set {interface} addrgenmode none")  # so that IPv6 sends nothing of its own
+    _ip(f"link set {interface} up")
 
 
 def frames_sent() -> int:

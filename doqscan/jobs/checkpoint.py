@@ -13,6 +13,7 @@ from typing import Any
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
+from blocklists.text import is_piped
 from doqscan.exclusions import build_gate
 from doqscan.files import replacing
 from doqscan.inventory.watched import Register
@@ -147,10 +148,6 @@ def refuse_to_overwrite(path: Path) -> None:
         raise InputError(f"{path}: a checkpoint must be an ordinary file")
     if path.exists() and path.stat().st_size and not _read(path).get("finished"):
         raise InputError(f"{path} holds an unfinished scan; go on with --resume {path}, or remove the file")
-
-
-def is_piped(name: str) -> bool:
-    return name == "-" or name.startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")) or Path(name).is_fifo()
 
 
 def _lasting(names: list[str]) -> list[str]:
