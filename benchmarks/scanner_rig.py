@@ -42,6 +42,7 @@ def veth() -> Iterator[None]:
         far_side.submit(_bring_up, "bench1").result()
         _ip(f"addr add {SOURCE}/32 dev {INTERFACE}")  # ZMap 2.1.1 needs one
         _bring_up(INTERFACE)
+        time.sleep(1.2)  # for the carrier
         try:
             yield
         finally:

@@ -1,7 +1,9 @@
 """Chooses, for every target, the packet socket or a UDP socket, or finds that nothing reaches it."""
 
 import socket
+import time
 from dataclasses import dataclass, field
+from functools import cache
 
 from blocklists.addresses import Address, parse_address
 from blocklists.errors import InputError
@@ -11,6 +13,8 @@ from scanner.errors import ScanError
 from scanner.probes import PROBE_SIZE
 from scanner.routes import FAMILIES, Link, Route, Router, read_link
 from scanner.settings import ScanSettings
+
+_CARRIER_DELAY = 1.2  # the kernel takes up to a second to show that a link has come up
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class _Chooser:
         # Only a packet socket can send from an address that this machine does not have.
         self._own_source = self._source if self._source and _is_own(self._source) else None
         self._chosen = Paths(interface=settings.interface, source=self._own_source)
+        self._is_up = cache(_comes_up)
         self._why_not_packet = "loopback and this machine's own addresses are out of its reach"
 
     def choose(self) -> Paths:
@@ -95,7 +100,7 @@ class _Chooser:
             link = read_link(settings.interface)
             if link is None:
                 raise InputError(f"--interface: this machine has no interface {settings.interface!r}")
-            if not link.up:
+            if not self._is_up(settings.interface):
                 raise ScanError(f"the link {settings.interface} is down")
         if self._source and not AddressSet.of(self._source) - AddressSet.of("0.0.0.0", "::"):
             raise InputError("--source-ip must be a single host's address")
@@ -146,7 +151,7 @@ class _Chooser:
         settings = self._settings
         loads = {route: self._allowed_of(targets).size for route, targets in routes.items()}
         ranked = sorted(routes, key=loads.__getitem__, reverse=True)
-        remote = [route for route in ranked if route.kind == "remote" and _is_up(route)]
+        remote = [route for route in ranked if route.kind == "remote" and self._is_up(route.interface)]
         if settings.interface and settings.gateway_mac:  # the way out is spelled out, as for ZMap
             kinds = ("none", "local") if settings.sender == "packet" else ("none",)
             served = remote + [route for route in ranked if route.kind in kinds]
@@ -178,7 +183,7 @@ class _Chooser:
         for route, targets in routes.items():
             if route.kind == "local":
                 groups.setdefault((None, False), []).append(targets)
-            elif route.kind == "remote" and route.interface and _is_up(route):
+            elif route.kind == "remote" and route.interface and self._is_up(route.interface):
                 groups.setdefault((self._settings.interface, route.gateway is None), []).append(targets)
                 if probed := self._allowed_of(targets):
                     self._chosen.lifelines.append((route.interface, next(probed.addresses())))
@@ -186,8 +191,10 @@ class _Chooser:
             self._chosen.paths.append(Path(version, union(parts), interface, source, on_link=on_link))
 
 
-def _is_up(route: Route) -> bool:
-    link = read_link(route.interface or "")
+def _comes_up(interface: str | None) -> bool:
+    deadline = time.monotonic() + _CARRIER_DELAY
+    while (link := read_link(interface or "")) and not link.up and time.monotonic() < deadline:
+        time.sleep(0.02)
     return link is not None and link.up
 
 

@@ -14,6 +14,9 @@ from scanner.routes import FAMILIES
 RECEIVE_BUFFER = 32 << 20  # the kernel doubles it; over a second of 20,000 full-size replies a second
 # Probes to absent neighbours wait in the socket's buffer for three seconds, until ARP gives up.
 _ON_LINK_SEND_BUFFER = 4 << 20
+# While it asks for the gateway, the kernel holds 208 KiB of packets and silently drops more. With less than
+# that in all their buffers, which it doubles, the senders wait instead.
+_ROUTED_SEND_BUFFERS = 90_000
 
 _SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 26, 32, 33
 _SO_MEMINFO = 55
@@ -92,6 +95,10 @@ def _open_udp(path: Path, processes: int, stack: ExitStack) -> tuple[list[socket
         sender.setsockopt(*_RECVERR[path.version], 1)
         if path.on_link:
             _enlarge(sender, _SO_SNDBUFFORCE, socket.SO_SNDBUF, _ON_LINK_SEND_BUFFER)
+        else:
+            sender.setsockopt(
+                socket.SOL_SOCKET, socket.SO_SNDBUF, _ROUTED_SEND_BUFFERS // (processes - 1 or 1)
+            )
     return senders, listener, port
 
 

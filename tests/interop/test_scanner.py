@@ -60,8 +60,8 @@ def _drain(client):
 
 @pytest.mark.parametrize("server", [(KNOT, 853), (HICKORY, 8853)])
 def test_the_close_ends_the_servers_retransmissions(server):
+    assert bytes_repeated(server, close=False) > 0  # first, so that it has timed out before the next test
     assert bytes_repeated(server, close=True) == 0
-    assert bytes_repeated(server, close=False) > 0
 
 
 async def test_hickory_answers_the_next_client_at_once_after_a_scan(doqscan):

@@ -147,6 +147,19 @@ async def test_a_slow_link_makes_the_udp_path_wait(there, queue):
     assert sorted(address for address, _ in hosts.endpoints()) == ips("198.19.0.0/22")
 
 
+async def test_the_udp_path_loses_nothing_while_the_gateway_is_slow_to_answer_arp(there):
+    there(ip, "link set far arp off")
+    started = []
+
+    def answer_arp(update):
+        if update.counters.sent and not started:
+            started.append(there(ip, "link set far arp on"))
+
+    with far_hosts(there) as hosts:
+        await finish(scan("198.19.0.0/22", sender="udp", rate=0), answer_arp)
+    assert sorted(address for address, _ in hosts.endpoints()) == ips("198.19.0.0/22")
+
+
 @both_paths
 async def test_a_dead_link_stops_the_scan_and_a_resume_misses_nothing(there, sender):
     first, before = scan("198.19.0.0/21", sender=sender, rate=500), []
