@@ -20,6 +20,7 @@ from statistics import median
 from typing import NamedTuple
 
 from benchmarks.inventory_data import BLOCKLIST_ENTRIES, add_week, blocklist, new_scan
+from benchmarks.table import heading, show
 from blocklists.sets import AddressSet
 from doqscan.inventory.counts import save_counts
 from doqscan.inventory.database import Inventory, open_inventory
@@ -117,12 +118,8 @@ async def fill_and_read(responders: int) -> dict[str, float]:
         return await time_reading(inventory)
 
 
-def show(what: str, target: str, result: str, met: bool | None = None) -> None:
-    print(f"{what:34}{target:24}{result:28}{'' if met is None else 'met' if met else 'missed'}", flush=True)
-
-
 async def measure() -> None:
-    show("what", "target", "result")
+    heading()
     await time_storing()
     tenfold = bool(os.environ.get("TENFOLD"))
     smaller = RESPONDERS if tenfold else RESPONDERS // 10

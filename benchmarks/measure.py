@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from statistics import median
 from typing import Any
 
-from benchmarks.inventory import show
+from benchmarks.table import heading, show
 from blocklists.gate import Gate
 from doqscan.lab.hosts import EVERYTHING, Certificate, Host
 from doqscan.lab.link import Link
@@ -96,7 +96,7 @@ def compare_with_kdig() -> None:
 
 
 def main() -> None:
-    show("what", "target", "result")
+    heading()
     with serving([FULL, TLS12, LARGE], Link(round_trip=ROUND_TRIP / 1000)):
         count_round_trips()
     with running("knot"):

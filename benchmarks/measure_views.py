@@ -4,7 +4,8 @@ import asyncio
 from functools import partial
 from statistics import median
 
-from benchmarks.inventory import scratch_inventory, seconds, show
+from benchmarks.inventory import scratch_inventory, seconds
+from benchmarks.table import show
 from doqscan.report.page import render_report
 
 RESOLVERS, VANTAGES, ROUNDS = 331, 6, 84

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import scanner_rig as rig
+from benchmarks.table import heading, show
 from scanner.probes import PROBES
 from tests.scanner.hosts import SERVER_ID, listen, server_initial
 
@@ -29,13 +30,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name, rig.veth():
         folder = Path(name)
         os.environ["DOQSCAN_HOME"] = str(folder / "home")
-        print(f"{'What':46}{'Target':26}Result")
+        heading()
         for part in (speeds, rates, memory, dry_run, replies):
-            for what, target, result, met in part(folder):
-                print(
-                    f"{what:46}{target:26}{result:44}{ {True: 'met', False: 'missed', None: ''}[met] }",
-                    flush=True,
-                )
+            for row in part(folder):
+                show(*row)
 
 
 def _blocklist(folder: Path) -> Path:

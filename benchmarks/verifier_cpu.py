@@ -12,6 +12,7 @@ import time
 from ipaddress import IPv4Address
 from pathlib import Path
 
+from benchmarks.table import heading, show
 from blocklists.gate import Gate
 from tests.interop.real_servers import KNOT, NAME, PEERS, ZONE, running
 from verifier.certificates import Authorities
@@ -72,8 +73,7 @@ def main() -> None:
         cert = servers.cert
         rounds = [(asyncio.run(_doqscan(cert)), _dnspython(cert), _kdig(cert)) for _ in range(ROUNDS)]
     ours, *peers = (QUERIES / statistics.median(seconds) for seconds in zip(*rounds, strict=True))
-    print(f"{'DoQ queries per CPU second':30}{'result':12}{'ratio':10}target")
-    print(f"{'doqscan':30}{ours:.0f}")
+    heading()
     for (name, target), rate in zip(TARGETS.items(), peers, strict=True):
-        verdict = "met" if ours / rate >= target else "missed"
-        print(f"{name:30}{rate:<12.0f}{ours / rate:<10.2f}{target:<8}{verdict}")
+        result = f"{ours / rate:.2f} ({ours:.0f} against {rate:.0f})"
+        show(f"DoQ queries per CPU second, against {name}", f"{target} times", result, ours / rate >= target)

@@ -16,6 +16,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from benchmarks.table import heading, show
 from blocklists.gate import Gate
 from doqscan.lab.certificates import CA_FILE
 from doqscan.lab.population import population
@@ -77,9 +78,10 @@ def main() -> None:
     for record in wrong[:3]:
         print("wrong:", json.dumps(record))
     print(f"{len(expected):,} endpoints in {seconds:.0f} s, with --timeout {TIMEOUT}")
+    heading()
     for what, target, result, met in (
         ("records right", f"{len(expected):,}", f"{right:,}", right == len(records) == len(expected)),
         ("peak memory", f"< {MAX_MEGABYTES} MB", f"{megabytes:.0f} MB", megabytes < MAX_MEGABYTES),
         ("descriptors left open", "0", str(left_open), left_open == 0),
     ):
-        print(f"{what:24}{target:12}{result:16}{'met' if met else 'missed'}")
+        show(what, target, result, met)

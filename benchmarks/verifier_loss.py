@@ -4,6 +4,7 @@ import asyncio
 import time
 from ipaddress import IPv4Address
 
+from benchmarks.table import heading, show
 from blocklists.gate import Gate
 from doqscan.lab.link import Link
 from doqscan.lab.population import population
@@ -35,6 +36,7 @@ def main() -> None:
     found, false = len(verified & resolvers), len(verified - resolvers)
     dox_right = sum(records[endpoint].dox == lines[endpoint]["dox"] for endpoint in resolvers)
     print(f"{len(lines)} endpoints in {seconds:.0f} s; dox right for {dox_right} of {len(resolvers)}")
+    heading()
     for what, target, result, met in (
         (
             "resolvers verified",
@@ -44,4 +46,4 @@ def main() -> None:
         ),
         ("falsely verified", "0", f"{false} of {len(lines) - len(resolvers)}", not false),
     ):
-        print(f"{what:24}{target:12}{result:16}{'met' if met else 'missed'}")
+        show(what, target, result, met)
