@@ -1,7 +1,11 @@
-"""The error for a scan that cannot start or go on."""
+"""The errors for a scan that cannot start or go on."""
 
 from blocklists.errors import DoqscanError
 
 
 class ScanError(DoqscanError):
     """This machine cannot send the scan: a privilege, a route or the link is missing."""
+
+
+class Paused(ScanError):
+    """The exclusions cannot be read just now, so nothing can be planned."""

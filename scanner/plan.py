@@ -14,7 +14,7 @@ from blocklists.sets import AddressSet
 from blocklists.sources import union
 from blocklists.spans import V4, Spans
 from scanner.arrays import high_bits, low_bits, sizes
-from scanner.errors import ScanError
+from scanner.errors import Paused
 from scanner.order import Order
 from scanner.position import Position
 from scanner.probes import PROBE_SIZE
@@ -61,7 +61,7 @@ def list_targets(
 def exclusions_now(gate: Gate) -> AddressSet:
     excluded = gate.current()
     if excluded is None:
-        raise ScanError(f"nothing may be sent: {gate.trouble}")
+        raise Paused(f"nothing may be sent: {gate.trouble}")
     return excluded
 
 

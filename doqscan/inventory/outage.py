@@ -16,6 +16,7 @@ _Result = TypeVar("_Result")
 
 PATIENCE = 3600.0
 RETRY_SECONDS = 1.0
+RECOVERED_AFTER = 120.0  # work that ran this long had the database back
 # The errors of a server that is away, and not of a query that is wrong.
 OUTAGES = (
     InventoryError,
@@ -27,18 +28,20 @@ OUTAGES = (
 )
 
 
-async def outlasting(inventory: Inventory, work: Callable[[], Awaitable[_Result]]) -> _Result:
+async def outlasting(
+    inventory: Inventory, work: Callable[[], Awaitable[_Result]], *also: type[Exception]
+) -> _Result:
     """Does the work again after each outage, and gives up when it has failed for an hour on end."""
-    failing_since = None
+    failing_since, passing = None, (*OUTAGES, *also)
     while True:
         started = time.monotonic()
         try:
             return await work()
-        except OUTAGES as error:
+        except passing as error:
             now = time.monotonic()
-            if failing_since is None or now - started > 120:
+            if failing_since is None or now - started > RECOVERED_AFTER:
                 failing_since = now
-                log.warning("waiting for the inventory: %s", explain(error, inventory.url))
+                log.warning("waiting to go on: %s", explain(error, inventory.url))
             if now - failing_since > PATIENCE:
                 raise
         await asyncio.sleep(RETRY_SECONDS)

@@ -37,18 +37,22 @@ class Stage:
 
 def plan_stages(scan: ScanSettings, routine: Routine, gate: Gate, known: Known, full: bool) -> list[Stage]:
     """The week's scans. Raises if they cannot finish in the period."""
-    recheck = replace(only_known(scan, known), shards=1)
-    near = near_known(scan, known, routine.near_known)
-    partial = not full and bool(near.targets)
 
     def stage(name: str, settings: ScanSettings, partial: bool) -> Stage:
         return Stage(name, settings, partial, make_plan(replace(settings, shards=1), gate))
 
-    stages = [stage("recheck", recheck, True)] if recheck.targets else []
-    stages.append(stage("sweep", near if partial else scan, partial))
+    def if_any(name: str, settings: ScanSettings) -> list[Stage]:
+        stages = [stage(name, settings, True)] if settings.targets else []
+        return [each for each in stages if each.plan.addresses]
+
+    sweep = stage("sweep", scan, False)
+    if not sweep.plan.addresses:  # it would be published as a week without resolvers
+        raise InputError("every target is excluded; private and loopback addresses need --allow-reserved")
+    recheck = if_any("recheck", replace(only_known(scan, known), shards=1))
     # A plan whose full sweep is too slow is refused in every week, and not first in the Nth.
-    _refuse_if_too_slow([*stages[:-1], stage("sweep", scan, False)] if partial else stages, routine.period)
-    return stages
+    _refuse_if_too_slow([*recheck, sweep], routine.period)
+    near = [] if full else if_any("sweep", near_known(scan, known, routine.near_known))
+    return recheck + (near or [sweep])
 
 
 def _refuse_if_too_slow(stages: Iterable[Stage], period: float) -> None:

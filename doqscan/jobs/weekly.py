@@ -18,6 +18,7 @@ from doqscan.jobs.publish import point_latest_at, publish_week
 from doqscan.jobs.routine import Routine, Stage, due_stages
 from doqscan.jobs.shard import Filing, file_scan
 from doqscan.jobs.suspicion import suspicion_of
+from scanner.errors import Paused
 from scanner.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -54,9 +55,9 @@ class Weekly:
             elif day is None and (
                 overrun := await self._ask("weekly_overrun", week=week_of(datetime.now(UTC)))
             ):
-                await outlasting(self._inventory, lambda: self._finish(overrun))
+                await outlasting(self._inventory, lambda: self._finish(overrun), Paused)
             started = day or datetime.now(UTC)
-            return await outlasting(self._inventory, lambda: self._finish(started))
+            return await outlasting(self._inventory, lambda: self._finish(started), Paused)
 
     async def _finish(self, started: date) -> dict[str, Any]:
         week = week_of(started)

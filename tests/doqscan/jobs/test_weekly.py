@@ -162,6 +162,11 @@ def test_a_sudden_fall_is_suspect_until_accepted_and_an_optout_is_no_fall(doqsca
     assert "no suspect week" in doqscan("weekly", *SMALL, "--accept", status=2).stderr
 
 
+def test_a_week_with_every_target_excluded_is_not_published_as_empty(doqscan, database, home):
+    assert "--allow-reserved" in doqscan("weekly", "127.53.0.0/22", status=2).stderr
+    assert not query(database, "TABLE scans") and not (home / "published/latest").exists()
+
+
 def test_dropped_replies_make_the_week_suspect(doqscan, database):
     doqscan("weekly", *SMALL)
     query(database, """UPDATE shards SET counters = counters || '{"dropped": 3}'""")
