@@ -32,7 +32,8 @@ async def outlasting(
     inventory: Inventory, work: Callable[[], Awaitable[_Result]], *also: type[Exception]
 ) -> _Result:
     """Does the work again after each outage, and gives up when it has failed for an hour on end."""
-    failing_since, passing = None, (*OUTAGES, *also)
+    failing_since = None
+    passing: tuple[type[Exception], ...] = (*OUTAGES, *also)
     while True:
         started = time.monotonic()
         try:
