@@ -15,7 +15,7 @@ git clone --quiet "$checkout" source
 for origin in dist/doqscan-*.whl "git+file://$scratch/source"; do
     installed/bin/pip install --quiet "$origin"
     installed/bin/doqscan demo >demo.log 2>&1 || { cat demo.log; exit 1; }
-    grep -q 'Table 1' doqscan-demo/report.html
+    grep -q 'Single queries' doqscan-demo/report.html
     installed/bin/doqscan page page --contact https://scan.example.test/ 2>/dev/null
     installed/bin/doqscan --help >/dev/null # without the extra "cluster"
     installed/bin/pip uninstall --quiet --yes doqscan

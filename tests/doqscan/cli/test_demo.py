@@ -9,7 +9,7 @@ from doqscan.cli.main import SECTIONS
 def test_the_demo_does_the_whole_job_and_its_closing_advice_works(doqscan, home, tmp_path):
     shown = doqscan("demo", env={"DOQSCAN_DB": "postgresql://127.0.0.1:9/theirs"}, timeout=280).stdout
     assert not home.exists()
-    assert "Table 1" in (tmp_path / "doqscan-demo/report.html").read_text()
+    assert "Single queries" in (tmp_path / "doqscan-demo/report.html").read_text()
 
     environment = os.environ | {"DOQSCAN_DB": "postgresql://127.0.0.1:9/theirs"}
     advice = [line for line in shown.splitlines() if "DOQSCAN_HOME=" in line]
