@@ -10,6 +10,8 @@ from hypothesis import settings
 
 from doqscan.lab.namespace import seal
 
+# In the user namespace everyone is root, and pytest names its temporary folder after the user.
+os.environ["LOGNAME"] = f"uid{os.geteuid()}"
 SEALED = seal()
 
 pytest_plugins = ["tests.postgres"]
