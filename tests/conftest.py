@@ -1,6 +1,7 @@
 """Seals the test run off from the network and from the user's own inventory."""
 
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,9 @@ from doqscan.lab.namespace import seal
 # In the user namespace everyone is root, and pytest names its temporary folder after the user.
 os.environ["LOGNAME"] = f"uid{os.geteuid()}"
 SEALED = seal()
+
+# A shell starts background jobs with Ctrl-C ignored, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 pytest_plugins = ["tests.postgres"]
 
@@ -35,6 +39,13 @@ def sealed():
     """For tests that bind low ports or make interfaces."""
     if not SEALED:
         pytest.skip("needs a network namespace, and this system forbids user namespaces")
+
+
+@pytest.fixture(scope="session")
+def tun(sealed):
+    """For tests of the lab with delay or loss."""
+    if not os.access("/dev/net/tun", os.R_OK | os.W_OK):
+        pytest.skip("delay and loss need /dev/net/tun, which this user may not open")
 
 
 @pytest.fixture

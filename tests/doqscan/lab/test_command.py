@@ -116,7 +116,9 @@ def test_a_closed_pipe_ends_a_writer_as_it_would_outside(doqscan, sealed):
 
 
 @pytest.mark.parametrize("options", [(), ("--network", "4g")])
-def test_kill_9_leaves_no_process_behind(sealed, options):
+def test_kill_9_leaves_no_process_behind(sealed, options, request):
+    if options:
+        request.getfixturevalue("tun")
     mark = uuid.uuid4().hex
     with start_shell("echo up; read _", *options, env=os.environ | {"MARK": mark}) as lab:
         assert len(marked_processes(mark)) == (3 if options else 2)

@@ -40,7 +40,7 @@ def test_a_slow_link_spaces_packets_and_drops_what_it_cannot_queue():
     assert len(list(lane.arrivals(99))) == pytest.approx(100 * MAX_QUEUE_SECONDS - 100, abs=1)
 
 
-def test_the_delay_applies_to_tcps_handshake(sealed):
+def test_the_delay_applies_to_tcps_handshake(tun):
     with serving([HOST], Link(0.2)):
         start = time.monotonic()
         with socket.create_connection((HOST.ip, 53), timeout=10):
@@ -48,7 +48,7 @@ def test_the_delay_applies_to_tcps_handshake(sealed):
         assert dns.query.udp(QUERY, HOST.ip, timeout=10).time >= 0.2
 
 
-def test_a_closed_port_is_refused_every_time_across_the_link(sealed):
+def test_a_closed_port_is_refused_every_time_across_the_link(tun):
     with serving([HOST], Link(0.001)), socket.socket(type=socket.SOCK_DGRAM) as client:
         client.settimeout(10)
         client.connect((HOST.ip, 784))
@@ -58,7 +58,7 @@ def test_a_closed_port_is_refused_every_time_across_the_link(sealed):
                 client.recv(100)
 
 
-def test_the_loss_applies_to_tcps_handshake(sealed):
+def test_the_loss_applies_to_tcps_handshake(tun):
     with serving([HOST], Link(loss=1)):
         with pytest.raises(TimeoutError):
             socket.create_connection((HOST.ip, 53), timeout=0.3)
@@ -66,7 +66,7 @@ def test_the_loss_applies_to_tcps_handshake(sealed):
             dns.query.udp(QUERY, HOST.ip, timeout=0.3)
 
 
-def test_the_link_is_gone_when_its_hosts_are(sealed):
+def test_the_link_is_gone_when_its_hosts_are(tun):
     before = socket.if_nameindex()
     with serving([HOST], Link(loss=1)):
         assert socket.if_nameindex() != before
