@@ -27,13 +27,6 @@ def version_name(version: int) -> str:
     return {V1: "v1", V2: "v2"}.get(version, f"0x{version:08x}")
 
 
-def version_number(name: str) -> int:
-    """The inverse of `version_name`."""
-    if name.startswith("draft-"):
-        return draft(int(name.removeprefix("draft-")))
-    return {"v1": V1, "v2": V2}.get(name) or int(name, 16)
-
-
 class LongHeader(NamedTuple):
     kind: str  # version_negotiation, initial, 0rtt, handshake or retry
     version: int

@@ -4,7 +4,7 @@ import math
 import re
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from blocklists.addresses import parse_address
@@ -60,6 +60,10 @@ class ScanSettings:
     @property
     def probes_per_endpoint(self) -> int:
         return len(self.probes) * self.repeat
+
+    def unsharded(self) -> "ScanSettings":
+        """The whole scan that this is a shard of."""
+        return replace(self, shards=1, shard=0)
 
     def to_json(self) -> dict[str, Any]:
         """Everything but `targets` and `only`."""

@@ -18,6 +18,7 @@ from blocklists.gate import Gate
 from doqscan.cli.base import command, location, progress, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import EndpointInput
+from doqscan.cli.messages import counted
 from doqscan.cli.options import DURATION, FILE, Output, bundle, gate_options, output_options
 from doqscan.exclusions import opened
 from doqscan.inventory.database import Inventory, open_inventory
@@ -226,14 +227,10 @@ def _show_plan(plan: Plan, settings: MeasureSettings) -> None:
             f"{plan.excluded:,} excluded by an opt-out, a list or the reserved ranges (see --allow-reserved)"
         )
     log.info(
-        f"{_some(plan.addresses, 'resolver')}, {_some(plan.rounds, 'round')} ({settings.method}): "
-        f"{_some(plan.measurements, 'measurement')} with {plan.queries:,} queries",
+        f"{counted(plan.addresses, 'resolver')}, {counted(plan.rounds, 'round')} ({settings.method}): "
+        f"{counted(plan.measurements, 'measurement')} with {plan.queries:,} queries",
         extra={"fields": asdict(plan)},
     )
-
-
-def _some(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _show_campaign(campaign: Campaign, output: Output) -> None:
@@ -281,7 +278,7 @@ async def _measure(
 def _remark(summary: Summary, campaign: Campaign) -> None:
     samples, failed, other, disturbed = map(summary.count, ("samples", "failed", "other_rcode", "disturbed"))
     log.info(
-        f"campaign {campaign.id}: {_some(samples, 'sample')}, {failed:,} failed, {disturbed:,} disturbed"
+        f"campaign {campaign.id}: {counted(samples, 'sample')}, {failed:,} failed, {disturbed:,} disturbed"
     )
     if other and other + failed == samples:
         advice = (

@@ -41,3 +41,7 @@ def show_messages(format: str) -> None:
         logging.getLogger(package).setLevel(logging.INFO)
     # aioquic warns about each peer that it dislikes, which is what our records are for.
     logging.getLogger("quic").setLevel(logging.CRITICAL)
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"

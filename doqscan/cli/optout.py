@@ -13,6 +13,7 @@ from blocklists.lists import read_entries
 from blocklists.sets import AddressSet
 from doqscan.cli.base import group, location, run_async
 from doqscan.cli.config import FlagOnly
+from doqscan.cli.messages import counted
 from doqscan.cli.options import FILE, Output, gate_options, output_options
 from doqscan.exclusions import listed_exclusions
 from doqscan.inventory import optouts
@@ -90,8 +91,7 @@ def add(ranges: Sequence[str], note: str | None, contact: str | None, until: dat
     _using(lambda inventory: optouts.add_optouts(inventory, notes, contact=contact, until=until))
     ending = f" until {until:%Y-%m-%dT%H:%M:%SZ}" if until else ""
     for first, last in notes:
-        count = int(last) - int(first) + 1
-        size = f"{count:,} addresses" if count > 1 else "1 address"
+        size = counted(int(last) - int(first) + 1, "address", "addresses")
         log.info("%s (%s) is opted out%s", format_range(first, last), size, ending)
 
 

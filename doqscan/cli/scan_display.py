@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from blocklists.gate import Gate
 from doqscan.cli.base import progress
+from doqscan.cli.messages import counted
 from doqscan.cli.options import Output
 from scanner.plan import Plan, list_targets, make_plan
 from scanner.settings import ScanSettings
@@ -28,13 +29,13 @@ def show_plan(plan: Plan, settings: ScanSettings) -> None:
         pace += f", stopping after {_duration(settings.max_runtime)}"
     log.info(
         "Plan: %s (%s excluded), ports %s, probes %s, seed %s%s: %s, %s, %s",
-        _counted(plan.addresses, "address", "addresses"),
+        counted(plan.addresses, "address", "addresses"),
         f"{plan.excluded:,}",
         ports,
         ",".join(settings.probes),
         settings.seed,
         shard,
-        _counted(plan.probes, "probe"),
+        counted(plan.probes, "probe"),
         _size(plan.bytes),
         pace,
         extra={"fields": plan.to_json()},
@@ -107,9 +108,9 @@ class ScanProgress:
 def show_summary(counters: Counters, seconds: float) -> None:
     log.info(
         "Sent %s; %s answered, with %s (%s invalid, %s dropped); took %s.",
-        _counted(counters.sent, "probe"),
+        counted(counters.sent, "probe"),
         f"{counters.responders:,}",
-        _counted(counters.replies, "reply", "replies"),
+        counted(counters.replies, "reply", "replies"),
         f"{counters.invalid:,}",
         f"{counters.dropped:,}",
         _duration(seconds),
@@ -118,17 +119,13 @@ def show_summary(counters: Counters, seconds: float) -> None:
     if counters.unroutable:
         log.warning(
             "%s skipped as unroutable: no route, broadcast or multicast, or refused by the firewall",
-            _counted(counters.unroutable, "probe"),
+            counted(counters.unroutable, "probe"),
         )
     if counters.dropped:
         log.warning(
             "the kernel dropped %s, so responders may be missing",
-            _counted(counters.dropped, "reply", "replies"),
+            counted(counters.dropped, "reply", "replies"),
         )
-
-
-def _counted(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def _size(size: float) -> str:

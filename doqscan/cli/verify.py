@@ -18,6 +18,7 @@ from doqscan.cli.base import command, progress, run_async
 from doqscan.cli.card import render_card
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import EndpointInput
+from doqscan.cli.messages import counted
 from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
 from scanner.quic import DOQ_PORTS
 from verifier.record import OTHER_PROTOCOLS, PROTOCOLS, Failure, Record, Status
@@ -208,7 +209,7 @@ def _summarize(tally: Counter[Status | Failure | None]) -> None:
         return
     verified = sum(tally[status] for status in Status if status is not Status.FAILED)
     answered = tally[Status.ANSWERED] + tally[Status.RESOLVES]
-    total = f"{tally.total():,} endpoint{'s' * (tally.total() != 1)}"
+    total = counted(tally.total(), "endpoint")
     if tally[None]:
         log.info("%s; DoQ was not probed", total)
     else:

@@ -173,7 +173,7 @@ async def _preview(scan: ScanSettings, routine: Routine, gate: Gate, week: date,
         stages = plan_stages(scan, routine, gate, {}, full=True)
     rows = [{"stage": stage.name, "partial": stage.partial, **stage.plan.to_json()} for stage in stages]
     for stage in stages:
-        show_plan(stage.plan, replace(stage.scan, shards=1))
+        show_plan(stage.plan, stage.scan.unsharded())
     with output.table(list(rows[0])) as table:
         for row in rows:
             table.write(row)
@@ -203,7 +203,7 @@ class _Workers:
         self._inventory, self._gate, self._distribute = inventory, gate, distribute
 
     async def prepare(self, job: Job, plan: Plan) -> None:
-        show_plan(plan, replace(job.scan, shards=1))
+        show_plan(plan, job.scan.unsharded())
 
     async def execute(self, scan_id: int, job: Job) -> None:
         await self._distribute(self._inventory, self._gate, scan_id, job)

@@ -120,5 +120,5 @@ async def take_shard(inventory: Inventory, machine: Machine, payload: Mapping[st
     )
     async with opened(gate):
         await check_job(job, gate)
-        rate = make_plan(replace(job.scan, shards=1, shard=0), gate).rate
+        rate = make_plan(job.scan.unsharded(), gate).rate
         await run_shard(inventory, scan_id, job, gate, vantage=machine.vantage, shared_rate=rate)

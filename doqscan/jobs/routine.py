@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -39,7 +39,7 @@ def plan_stages(scan: ScanSettings, routine: Routine, gate: Gate, known: Known, 
     """The week's scans. Raises if they cannot finish in the period."""
 
     def stage(name: str, settings: ScanSettings, partial: bool) -> Stage:
-        return Stage(name, settings, partial, make_plan(replace(settings, shards=1), gate))
+        return Stage(name, settings, partial, make_plan(settings.unsharded(), gate))
 
     def if_any(name: str, settings: ScanSettings) -> list[Stage]:
         stages = [stage(name, settings, True)] if settings.targets else []
@@ -48,7 +48,7 @@ def plan_stages(scan: ScanSettings, routine: Routine, gate: Gate, known: Known, 
     sweep = stage("sweep", scan, False)
     if not sweep.plan.addresses:  # it would be published as a week without resolvers
         raise InputError("every target is excluded; private and loopback addresses need --allow-reserved")
-    recheck = if_any("recheck", replace(only_known(scan, known), shards=1))
+    recheck = if_any("recheck", only_known(scan, known).unsharded())
     # A plan whose full sweep is too slow is refused in every week, and not first in the Nth.
     _refuse_if_too_slow([*recheck, sweep], routine.period)
     near = [] if full else if_any("sweep", near_known(scan, known, routine.near_known))

@@ -61,7 +61,7 @@ async def file_scan(inventory: Inventory, job: Job, gate: Gate, filing: Filing) 
         port: allowed if scan.only is None else allowed & scan.only.get(port, AddressSet())
         for port in scan.ports
     }
-    whole = make_plan(replace(scan, shards=1, shard=0), gate)
+    whole = make_plan(scan.unsharded(), gate)
     return await create_scan(
         inventory,
         vantage=filing.vantage,

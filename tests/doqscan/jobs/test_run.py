@@ -22,13 +22,6 @@ QUICK = ("--allow-reserved", "-c", "0.5", "--ca-file", CA_FILE, "--format", "jso
 SLOW = ("127.53.0.0/22", "-p", "853", "--probe", "initial", "-r", "200", *QUICK)  # five seconds
 
 
-@pytest.fixture
-def database(bundled_postgres, monkeypatch):
-    url = bundled_postgres.new_database()
-    monkeypatch.setenv("DOQSCAN_DB", url)
-    return url
-
-
 def test_a_run_in_the_lab_finds_the_truth_and_nothing_else(doqscan, database, tmp_path):
     command = ("run", "127.53.0.0/16", "--allow-reserved", "-r", "0", "--geo", GEO_FILE, "--format", "json")
     [outcome] = json.loads(doqscan("lab", "--truth", "truth", "--", "doqscan", *command).stdout)

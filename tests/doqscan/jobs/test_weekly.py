@@ -22,13 +22,6 @@ HOSTS = [Host(f"127.53.{n % 2}.{10 + n}") for n in range(8)]
 SMALL = ("127.53.0.0/22", "--allow-reserved", "-r", "0", "-c", "0.3", "--basic", "--format", "json")
 
 
-@pytest.fixture
-def database(bundled_postgres, monkeypatch):
-    url = bundled_postgres.new_database()
-    monkeypatch.setenv("DOQSCAN_DB", url)
-    return url
-
-
 def configured(path, targets, more=""):
     text = SAMPLE.replace("targets = []", f"targets = {json.dumps(targets)}")
     path.write_text(text.replace("https://scan.example.org/", "https://scan.example.test/") + more)
