@@ -9,22 +9,34 @@ from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
 
-from blocklists.addresses import Address, quoted
-from blocklists.errors import InputError
+import click
+
+from blocklists.addresses import Address
 from blocklists.gate import Gate
+from doqscan.cli.config import FlagOnly
+from doqscan.cli.options import FILE, PORTS, Decorator
 from doqscan.results import parse_endpoints, read_endpoints
+from scanner.quic import DOQ_PORTS
 from verifier.contact import ContactRule
 from verifier.record import Endpoint
 
 _READ_AHEAD = 256
 
 
+def endpoint_options(input_help: str, ports_help: str) -> Decorator:
+    """Passes `files` and `ports`, for an `EndpointInput`."""
+    default = ",".join(map(str, DOQ_PORTS))
+    files = click.option("-i", "--input", "files", cls=FlagOnly, type=FILE, multiple=True, help=input_help)
+    ports = click.option("-p", "--ports", type=PORTS, default=default, show_default=True, help=ports_help)
+    return lambda function: files(ports(function))
+
+
 class EndpointInput:
-    def __init__(self, targets: Sequence[str], files: Sequence[str], ports: str) -> None:
+    def __init__(self, targets: Sequence[str], files: Sequence[str], ports: Sequence[int]) -> None:
         self._targets = targets
         self._files = [path for path in dict.fromkeys(files) if not _is_stream(path)]
         self._streams = [path for path in dict.fromkeys(files) if _is_stream(path)]
-        self._ports = _parse_ports(ports)
+        self._ports = ports
         self.count: int | None = None  # duplicates included; None if a stream has yet to be read
         self.one_address = False
 
@@ -61,15 +73,6 @@ def _is_stream(path: str) -> bool:
         return not stat.S_ISREG(os.stat(0 if path == "-" else path).st_mode)
     except OSError:
         return False  # the reader says what is wrong with it
-
-
-def _parse_ports(text: str) -> list[int]:
-    words = text.replace(",", " ").split()
-    if not words or not all(
-        word.isascii() and word.isdigit() and 0 < int(word[:9]) < 65536 for word in words
-    ):
-        raise InputError(f"--ports {quoted(text)} is not a list of ports from 1 to 65535, such as 853,8853")
-    return list(dict.fromkeys(map(int, words)))
 
 
 async def _in_thread(endpoints: Iterable[Endpoint]) -> AsyncIterator[Endpoint]:

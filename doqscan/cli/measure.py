@@ -17,9 +17,9 @@ from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from doqscan.cli.base import command, location, progress, run_async
 from doqscan.cli.config import FlagOnly
-from doqscan.cli.endpoints import EndpointInput
+from doqscan.cli.endpoints import EndpointInput, endpoint_options
 from doqscan.cli.messages import counted
-from doqscan.cli.options import DURATION, FILE, Output, bundle, gate_options, output_options
+from doqscan.cli.options import DURATION, Output, bundle, gate_options, output_options
 from doqscan.exclusions import opened
 from doqscan.inventory.database import Inventory, open_inventory
 from doqscan.inventory.targets import load_target_set
@@ -28,7 +28,6 @@ from doqscan.measure.sample import COLUMNS, Sample
 from doqscan.measure.settings import MODES, MeasureSettings
 from doqscan.measure.summary import Summary
 from doqscan.measure.targets import Target, targets_at, targets_of
-from scanner.quic import DOQ_PORTS
 
 if TYPE_CHECKING:
     from doqscan.measure.campaigns import Campaign
@@ -108,22 +107,9 @@ _measure_options = bundle(
 )
 @click.argument("addresses", nargs=-1, metavar="[TARGET]...")
 @click.option("--targets", "saved", cls=FlagOnly, metavar="NAME", help="A set that `targets --save` stored.")
-@click.option(
-    "-i",
-    "--input",
-    "files",
-    cls=FlagOnly,
-    type=FILE,
-    multiple=True,
-    help="Addresses from a list or an export.",
-)
-@click.option(
-    "-p",
-    "--ports",
-    default=",".join(map(str, DOQ_PORTS)),
-    show_default=True,
-    metavar="LIST",
-    help="Where to look for DoQ at an address without a port. One that answers is measured.",
+@endpoint_options(
+    "Addresses from a list or an export.",
+    "Where to look for DoQ at an address without a port. One that answers is measured.",
 )
 @_measure_options
 @click.option(
@@ -141,7 +127,7 @@ def cli(
     addresses: Sequence[str],
     saved: str | None,
     files: Sequence[str],
-    ports: str,
+    ports: Sequence[int],
     vantage: Sequence[str],
     distribute: bool,
     cancel: int | None,

@@ -74,6 +74,20 @@ DURATION = click.types.FuncParamType(_seconds)  # gives seconds
 DURATION.name = "duration"
 
 
+def _ports(text: str) -> tuple[int, ...]:
+    ports: dict[int, None] = {}
+    for part in str(text).replace(",", " ").split() or [""]:
+        found = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part, re.ASCII)
+        if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= 65535:
+            raise ValueError(f"{part!r} is not a port from 1 to 65535, or a range of them")
+        ports |= dict.fromkeys(range(int(found[1]), int(found[2] or found[1]) + 1))
+    return tuple(ports)
+
+
+PORTS = click.types.FuncParamType(_ports)  # gives each once, in the order given
+PORTS.name = "ports"
+
+
 def _with_standing_blocklists(ctx: click.Context, _: click.Parameter, given: Sequence[str]) -> list[str]:
     """Exclusions add up: a -b flag must not lift those of the environment or the configuration."""
     standing = os.environ.get("DOQSCAN_BLOCKLIST", "").split(os.pathsep)

@@ -13,7 +13,7 @@ from blocklists.lists import read_list
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from doqscan.cli.base import typed
-from doqscan.cli.options import DURATION, FILE, Decorator, bundle
+from doqscan.cli.options import DURATION, FILE, PORTS, Decorator, bundle
 from scanner.probes import PROBES
 from scanner.settings import DEFAULT_RATE, SEND_PATHS, ScanSettings
 
@@ -39,16 +39,6 @@ def _names(text: str) -> tuple[str, ...]:
     return tuple(text.replace(",", " ").split())
 
 
-def _ports(text: str) -> tuple[int, ...]:
-    ports: list[int] = []
-    for part in _names(str(text)) or [""]:
-        found = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part, re.ASCII)
-        if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= 65535:
-            raise ValueError(f"{part!r} is not a port from 1 to 65535, or a range of them")
-        ports += range(int(found[1]), int(found[2] or found[1]) + 1)
-    return tuple(ports)
-
-
 def _setting(*names: str, **more: Any) -> Decorator:
     """An option for the field of `ScanSettings` that has its name, with that field's default."""
     name = names[-1].lstrip("-").replace("-", "_")
@@ -60,7 +50,7 @@ def _setting(*names: str, **more: Any) -> Decorator:
     return click.option(*names, default=default, show_default=default is not None, **more)
 
 
-ports_option = _setting("-p", "--ports", type=_ports, metavar="PORTS", help="UDP ports, and ranges of them.")
+ports_option = _setting("-p", "--ports", type=PORTS, help="UDP ports, and ranges of them.")
 probe_option = _setting(
     "--probe", "probes", type=_names, metavar="KINDS", help=f"Any of {', '.join(PROBES)}."
 )

@@ -16,11 +16,9 @@ from blocklists.errors import InputError
 from blocklists.gate import Gate
 from doqscan.cli.base import command, progress, run_async
 from doqscan.cli.card import render_card
-from doqscan.cli.config import FlagOnly
-from doqscan.cli.endpoints import EndpointInput
+from doqscan.cli.endpoints import EndpointInput, endpoint_options
 from doqscan.cli.messages import counted
 from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
-from scanner.quic import DOQ_PORTS
 from verifier.record import OTHER_PROTOCOLS, PROTOCOLS, Failure, Record, Status
 from verifier.settings import VerifySettings
 
@@ -88,30 +86,14 @@ verify_options = bundle(
     """,
 )
 @click.argument("targets", nargs=-1, metavar="[TARGET]...")
-@click.option(
-    "-i",
-    "--input",
-    "files",
-    cls=FlagOnly,
-    type=FILE,
-    multiple=True,
-    help="Endpoints from a list or a scan's output.",
-)
-@click.option(
-    "-p",
-    "--ports",
-    default=",".join(map(str, DOQ_PORTS)),
-    show_default=True,
-    metavar="LIST",
-    help="The DoQ ports of a target that has none.",
-)
+@endpoint_options("Endpoints from a list or a scan's output.", "The DoQ ports of a target that has none.")
 @verify_options
 @gate_options
 @output_options("card")
 def cli(
     targets: Sequence[str],
     files: Sequence[str],
-    ports: str,
+    ports: Sequence[int],
     verify_settings: VerifySettings,
     gate: Gate,
     output: Output,

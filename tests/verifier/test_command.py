@@ -123,6 +123,7 @@ def test_a_bad_line_in_a_stream_keeps_the_records_before_it(doqscan, tmp_path):
         ((), "no target"),
         (("dns.example.test",), "never looked up"),
         (("127.0.0.1", "-p", "0"), "--ports"),
+        (("127.0.0.1", "-p", "0000008530000"), "not a port"),
         (("127.0.0.1", "--ca-file", "absent.pem"), "absent.pem"),
         (("-i", "absent.txt"), "absent.txt"),
     ],
@@ -130,6 +131,15 @@ def test_a_bad_line_in_a_stream_keeps_the_records_before_it(doqscan, tmp_path):
 def test_bad_usage_gives_one_message_and_no_output(doqscan, arguments, message):
     done = doqscan("verify", *arguments, status=2)
     assert message in done.stderr and done.stdout == ""
+
+
+def test_verify_reads_the_ports_of_a_configuration_as_scan_does(doqscan, tmp_path):
+    (tmp_path / "shared.toml").write_text('ports = ["7-9", 8]')
+    both = ("127.0.0.1", "--config", "shared.toml", "--allow-reserved")
+    scanned = doqscan("scan", *both, "--list-targets").stdout.split()
+    rows = csv.DictReader(doqscan("verify", *both, *QUICK).stdout.splitlines())
+    verified = [f"{row['ip']}:{row['port']}" for row in rows]
+    assert sorted(scanned) == sorted(verified) == ["127.0.0.1:7", "127.0.0.1:8", "127.0.0.1:9"]
 
 
 def test_a_reserved_address_is_recorded_as_excluded(doqscan, silent):
