@@ -11,8 +11,8 @@ from pathlib import Path
 from blocklists.errors import DoqscanError
 from blocklists.reserved import RESERVED
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.embedded import programs
 from doqscan.inventory.migrations import applied_migrations, known_migrations, migrate
+from doqscan.inventory.programs import programs
 from doqscan.location import Location
 from scanner import conntrack
 from scanner.paths import packet_socket_permitted

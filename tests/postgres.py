@@ -15,8 +15,9 @@ from urllib.parse import urlsplit
 import asyncpg
 import pytest
 
-from doqscan.inventory import embedded, keeper
+from doqscan.inventory import keeper
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.programs import bundled
 from doqscan.location import Location
 
 _numbers = itertools.count()
@@ -139,7 +140,7 @@ class BundledPostgres(Postgres):
     """The wheel's Postgres, as an external server."""
 
     def __init__(self, address=None, port=5432, password=None):
-        super().__init__(embedded.programs(), address, port, password)
+        super().__init__(bundled(), address, port, password)
 
 
 class DebianPostgres(Postgres):

@@ -13,7 +13,8 @@ import pytest
 
 from doqscan.inventory import keeper
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.embedded import EmbeddedServer, programs
+from doqscan.inventory.embedded import EmbeddedServer
+from doqscan.inventory.programs import programs
 from doqscan.location import Location
 
 USER = """
