@@ -21,14 +21,14 @@ class Wire:
 
 @contextmanager
 def watching_loopback():
-    wire, leave = Wire(), threading.Event()
+    wire, leave, cut = Wire(), threading.Event(), threading.Event()
     with socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(_ETH_P_IP)) as tap:
         tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32 << 20)
         tap.bind(("lo", _ETH_P_IP))
         tap.settimeout(0.2)
 
         def listen():
-            while True:
+            while not cut.is_set():
                 try:
                     head = tap.recv(24)
                 except TimeoutError:
@@ -43,6 +43,8 @@ def watching_loopback():
             yield wire
         finally:
             leave.set()
+            thread.join(5)  # loopback may never fall quiet: Postgres 14 sends its statistics over it
+            cut.set()
             thread.join()
         _, dropped = struct.unpack("II", tap.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))
         assert not dropped, "the capture is incomplete"
