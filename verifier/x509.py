@@ -3,6 +3,7 @@
 cryptography refuses a whole certificate, or all of its extensions, over a fault that TLS clients accept.
 """
 
+import functools
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -14,6 +15,7 @@ from cryptography.hazmat.primitives.serialization import load_der_public_key
 
 from verifier.text import clean
 
+_KEPT = 4  # certificates: the handshake and the record each read several parts of the same one
 _VERSION, _EXTENSIONS = 0xA0, 0xA3
 _DNS_NAME, _IP_ADDRESS = 0x82, 0x87
 _UTC_TIME = 0x17
@@ -62,6 +64,7 @@ def _elements(data: bytes) -> Iterator[_Element]:
         start = content + length
 
 
+@functools.lru_cache(maxsize=_KEPT)
 def _body(der: bytes) -> _Body:
     try:
         (certificate, *_) = _elements(der)
@@ -75,6 +78,7 @@ def _body(der: bytes) -> _Body:
 # Each of these raises ValueError if its part cannot be read.
 
 
+@functools.lru_cache(maxsize=_KEPT)
 def public_key(der: bytes) -> PublicKeyTypes:
     return load_der_public_key(_body(der).key.whole)
 
@@ -105,13 +109,17 @@ def addresses(der: bytes) -> tuple[str, ...]:
     return tuple(str(ip_address(address)) for address in packed if len(address) in (4, 16))
 
 
-def _alternative_names(der: bytes) -> Iterator[_Element]:
+@functools.lru_cache(maxsize=_KEPT)
+def _alternative_names(der: bytes) -> tuple[_Element, ...]:
+    found: list[_Element] = []
     for wrapper in (field for field in _body(der).rest if field.tag == _EXTENSIONS):
         (extensions,) = wrapper.children()
-        for parts in map(_Element.children, extensions.children()):
+        likely = (extension for extension in extensions.children() if _SUBJECT_ALT_NAME in extension.content)
+        for parts in map(_Element.children, likely):
             if parts and parts[0].content == _SUBJECT_ALT_NAME:
                 for names in parts[-1].children():
-                    yield from names.children()
+                    found += names.children()
+    return tuple(found)
 
 
 def _attributes(name: _Element) -> Iterator[tuple[bytes, str]]:
