@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from blocklists.gate import Gate
+from blocklists.muting import mute
 from blocklists.sets import AddressSet
 from blocklists.spans import Spans
 from scanner.assignment import Assignment
@@ -21,6 +22,7 @@ from scanner.settings import ScanSettings
 from scanner.sockets import open_sockets
 
 _MAX_FAILED_SPANS = 100_000
+_MUTE_SECONDS = 60  # a probe asks for an idle timeout of 1 s, but a server need not heed that in a handshake
 
 
 class Crew:
@@ -36,6 +38,7 @@ class Crew:
         key = os.urandom(16)
         try:
             sockets = open_sockets(paths.paths, settings.senders + 1, stack)
+            self._holders = sockets.holders
             own, *others = (
                 Assignment(settings, gate, key, board.descriptor, outlets, sockets.inlets)
                 for outlets in sockets.outlets
@@ -65,6 +68,10 @@ class Crew:
                         self.excluded |= message
                     case Failed():
                         self.failed = _bounded(self.failed | message.addresses)
+
+    def mute_ports(self) -> None:
+        for holder in self._holders:
+            mute(holder.dup(), _MUTE_SECONDS)
 
     def take_findings(self) -> list[Finding]:
         findings, self._findings = self._findings, []

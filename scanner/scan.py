@@ -154,6 +154,14 @@ class Scan:
         stack.callback(os.close, self._board.descriptor)
         self._board.state.stopped = self._stopped_at is not None
         self._crew = Crew(self.settings, self._gate, self._paths, self._board, self._resumed, stack)
+        stack.callback(self._mute_if_newly_excluded, self._planned_for)
+
+    def _mute_if_newly_excluded(self, at_start: AddressSet) -> None:
+        """A target that was probed and then excluded may have got no close. A pause may hide one."""
+        assert self._crew
+        newly = (self._gate.ever_excluded | self._crew.excluded) - at_start
+        if self._gate.current() is None or newly & self.settings.targets:
+            self._crew.mute_ports()
 
     def _tick(self) -> bool:
         """Takes in the news, and says whether the scan is over."""

@@ -27,6 +27,7 @@ _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
 _WORD, _HALF, _BYTE, _HALF_AFTER_X, _X_IS_IP_LENGTH, _AND = 0x20, 0x28, 0x30, 0x48, 0xB1, 0x54
 _IF_EQUAL, _RETURN = 0x15, 0x06
 _Instruction = tuple[int, int, int, int]
+_Opened = tuple[list[socket.socket], socket.socket, socket.socket]  # senders, listener, holder of the port
 
 
 class Outlet(NamedTuple):
@@ -45,18 +46,20 @@ class Inlet(NamedTuple):
 class Sockets:
     outlets: list[list[Outlet]]  # for each process that sends, one for each path
     inlets: list[Inlet]
+    holders: list[socket.socket]  # for each path, the UDP socket that replies are delivered to
 
 
 def open_sockets(paths: Sequence[Path], processes: int, stack: ExitStack) -> Sockets:
     """They close with the stack."""
-    sockets = Sockets([[] for _ in range(processes)], [])
+    sockets = Sockets([[] for _ in range(processes)], [], [])
     for path in paths:
         opener = _open_packet if path.template else _open_udp
-        senders, listener, port = opener(path, processes, stack)
+        senders, listener, holder = opener(path, processes, stack)
+        sockets.holders.append(holder)
         enlarge_receive_buffer(listener)
         sockets.inlets.append(Inlet(path.version, bool(path.template), listener.fileno()))
         for outlets, sender in zip(sockets.outlets, senders, strict=True):
-            outlets.append(Outlet(path, port, sender.fileno()))
+            outlets.append(Outlet(path, holder.getsockname()[1], sender.fileno()))
     return sockets
 
 
@@ -76,7 +79,7 @@ def enlarge_receive_buffer(listener: socket.socket) -> int:
     return listener.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
 
 
-def _open_udp(path: Path, processes: int, stack: ExitStack) -> tuple[list[socket.socket], socket.socket, int]:
+def _open_udp(path: Path, processes: int, stack: ExitStack) -> _Opened:
     """Senders and the listener share a port.
 
     Without RECVERR the kernel hides that a full queue dropped a probe. With it, each ICMP error fails the
@@ -99,12 +102,10 @@ def _open_udp(path: Path, processes: int, stack: ExitStack) -> tuple[list[socket
             sender.setsockopt(
                 socket.SOL_SOCKET, socket.SO_SNDBUF, _ROUTED_SEND_BUFFERS // (processes - 1 or 1)
             )
-    return senders, listener, port
+    return senders, listener, listener
 
 
-def _open_packet(
-    path: Path, processes: int, stack: ExitStack
-) -> tuple[list[socket.socket], socket.socket, int]:
+def _open_packet(path: Path, processes: int, stack: ExitStack) -> _Opened:
     """Replies are read below the firewall, which has not seen the probes and may take them for strangers."""
     assert path.source and path.interface
     # While this socket holds the port, the kernel answers no reply with "port unreachable".
@@ -124,7 +125,7 @@ def _open_packet(
     for sender in senders:
         sender.setsockopt(_SOL_PACKET, _PACKET_QDISC_BYPASS, 1)
         sender.bind((path.interface, 0))
-    return senders, listener, port
+    return senders, listener, holder
 
 
 def _udp_socket(version: int, stack: ExitStack) -> socket.socket:

@@ -48,3 +48,12 @@ def watching_loopback():
             thread.join()
         _, dropped = struct.unpack("II", tap.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))
         assert not dropped, "the capture is incomplete"
+
+
+def refuses(port):
+    """Whether the kernel answers a datagram to this port of 127.0.0.1 with an ICMP error."""
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.connect(("127.0.0.1", port))
+        udp.send(b"late")
+        time.sleep(0.05)
+        return udp.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) != 0

@@ -25,6 +25,7 @@ from scanner.settings import ScanSettings
 from tests.scanner.hosts import answering, handshaking, negotiating, silent
 from tests.scanner.scans import finish, found, ips, scan
 from tests.waiting import eventually
+from tests.wire import refuses, watching_loopback
 
 pytestmark = pytest.mark.usefixtures("sealed")
 
@@ -136,6 +137,21 @@ async def test_a_reply_that_arrives_after_its_sender_opted_out_gets_no_close(tmp
         updates = await finish(scan("127.1.0.1", "127.1.0.2", blocklists=[blocklist], cooldown=3.5))
     assert found(updates) == [("127.1.0.2", 853, "initial")]
     assert [one.ip for one in hosts.arrivals if one.is_close] == ["127.1.0.2"]
+
+
+@pytest.mark.parametrize(("added", "freed"), [("127.1.0.1", False), ("127.8.8.8", True), ("bad line", False)])
+async def test_the_port_stays_quiet_after_a_scan_in_which_a_target_was_excluded(tmp_path, added, freed):
+    blocklist = tmp_path / "blocked"
+    blocklist.write_text("127.1.0.2\n")
+
+    def change(arrival):
+        blocklist.write_text(f"127.1.0.2\n{added}\n")
+        return negotiating(arrival)
+
+    with answering(change), watching_loopback() as wire:
+        await finish(scan("127.1.0.1", "127.1.0.2", blocklists=[blocklist], cooldown=2.5))
+    [port] = {port for _, to, protocol, port in wire.packets if (to, protocol) == (b"\x7f\0\0\1", 17)}
+    assert refuses(port) == freed
 
 
 async def test_a_stopped_scan_resumes_with_other_senders_and_repeats_no_responder():

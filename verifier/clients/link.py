@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from blocklists.addresses import unmapped
 from blocklists.gate import Gate
-from verifier.clients.muting import mute
+from blocklists.muting import mute
 from verifier.failures import AttemptFailed, Paused, from_os_error
 from verifier.record import Endpoint, Failure
 

@@ -130,6 +130,7 @@ def test_no_packet_follows_an_optout_by_more_than_five_seconds_nor_comes_from_a_
             deadline = time.monotonic() + 5
             assert run.wait(120) == 0
         assert max(wire.times_to("127.53.0.0/24")) > deadline, "the scan must outlast the deadline"
+        time.sleep(10)  # servers go on retransmitting, and the kernel must not answer in our place
         assert [
             packet for packet in wire.packets if packet[0] > deadline and packet[1][:3] == b"\x7f\x35\x01"
         ] == []
