@@ -114,8 +114,7 @@ def _alternative_names(der: bytes) -> tuple[_Element, ...]:
     found: list[_Element] = []
     for wrapper in (field for field in _body(der).rest if field.tag == _EXTENSIONS):
         (extensions,) = wrapper.children()
-        likely = (extension for extension in extensions.children() if _SUBJECT_ALT_NAME in extension.content)
-        for parts in map(_Element.children, likely):
+        for parts in map(_Element.children, extensions.children()):
             if parts and parts[0].content == _SUBJECT_ALT_NAME:
                 for names in parts[-1].children():
                     found += names.children()
