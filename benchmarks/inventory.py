@@ -22,12 +22,13 @@ from typing import NamedTuple
 from benchmarks.inventory_data import BLOCKLIST_ENTRIES, add_week, blocklist, new_scan
 from benchmarks.table import heading, show
 from blocklists.sets import AddressSet
-from doqscan.inventory.counts import save_counts
-from doqscan.inventory.database import Inventory, open_inventory
-from doqscan.inventory.export import export_resolvers
-from doqscan.inventory.reading import TREND_VIEWS
-from doqscan.inventory.recorder import Recorder
-from doqscan.inventory.targets import Criteria, pick_targets
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.database import open_inventory
+from doqscan.inventory.reading.export import export_resolvers
+from doqscan.inventory.reading.targets import Criteria, pick_targets
+from doqscan.inventory.reading.trends import TREND_VIEWS
+from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.recorder import Recorder
 from doqscan.location import Location
 
 WEEKS = 156

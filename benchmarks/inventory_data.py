@@ -6,7 +6,7 @@ from typing import Any
 
 from blocklists.addresses import Interval
 from blocklists.sets import AddressSet
-from doqscan.inventory.database import Inventory
+from doqscan.inventory.connection import Inventory
 from doqscan.inventory.scans import create_scan
 from scanner.quic import DOQ_PORTS
 from verifier.record import OTHER_PROTOCOLS, Certificate, ProtocolResult, Record, Status

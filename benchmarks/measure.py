@@ -11,7 +11,7 @@ from typing import Any
 from benchmarks.table import heading, show
 from blocklists.gate import Gate
 from doqscan.lab.hosts import EVERYTHING, Certificate, Host
-from doqscan.lab.link import Link
+from doqscan.lab.network.link import Link
 from doqscan.lab.process import serving
 from doqscan.measure.rounds import Measurement
 from doqscan.measure.sample import Sample

@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks import scanner_rig as rig
 from benchmarks.table import heading, show
-from scanner.probes import PROBES
+from scanner.probes.kinds import PROBES
 from tests.scanner.hosts import SERVER_ID, listen, server_initial
 
 ROUNDS = 7

@@ -15,14 +15,14 @@ from pathlib import Path
 import numpy as np
 
 from blocklists.sets import AddressSet
-from doqscan.lab.namespace import seal
-from scanner.ethernet import frame_template
-from scanner.lanes import Lane
-from scanner.pacing import MAX_BATCH
-from scanner.paths import Path as SendPath
-from scanner.payloads import Payloads
-from scanner.probes import PROBES
-from scanner.sockets import Outlet
+from doqscan.lab.network.namespace import seal
+from scanner.network.batches import Lane
+from scanner.network.ethernet import frame_template
+from scanner.network.paths import Path as SendPath
+from scanner.network.sockets import Outlet
+from scanner.probes.kinds import PROBES
+from scanner.probes.payloads import Payloads
+from scanner.processes.pacing import MAX_BATCH
 
 INTERFACE, SOURCE, NOBODY = "bench0", "127.255.0.1", "02:00:00:00:00:99"
 TARGETS = "127.0.0.0/8"

@@ -15,8 +15,8 @@ from pathlib import Path
 from benchmarks.table import heading, show
 from blocklists.gate import Gate
 from tests.interop.real_servers import KNOT, NAME, PEERS, ZONE, running
-from verifier import certificates, x509
-from verifier.prober import Prober
+from verifier.certificates import chain, x509
+from verifier.checks.endpoint import Prober
 from verifier.record import Endpoint
 from verifier.settings import VerifySettings
 
@@ -44,8 +44,8 @@ print(time.process_time() - start)
 async def _doqscan(cert: Path) -> float:
     """The whole record of `verify --protocols doq --basic`."""
     settings = VerifySettings(query=ZONE, protocols=("doq",), basic=True, connect_rate=0, sni=NAME)
-    authorities = certificates.Authorities(str(cert))
-    members = (member for owner in (authorities, certificates, x509) for member in vars(owner).values())
+    authorities = chain.Authorities(str(cert))
+    members = (member for owner in (authorities, chain, x509) for member in vars(owner).values())
     caches = [member for member in members if hasattr(member, "cache_clear")]
     with Gate(allow_reserved=True) as gate:
         async with Prober(settings, gate, authorities) as prober:

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address
 
 from benchmarks.table import heading, show
 from blocklists.gate import Gate
-from doqscan.lab.link import Link
+from doqscan.lab.network.link import Link
 from doqscan.lab.population import population
 from doqscan.lab.process import serving
 from doqscan.lab.truth import truth

@@ -11,9 +11,9 @@ from blocklists.gate import Gate
 from blocklists.lists import read_list as read_list
 from blocklists.sets import AddressSet as AddressSet
 from blocklists.text import FileName
-from doqscan.exclusions import build_gate, opened
+from doqscan.exclusions.gate import build_gate, opened
+from doqscan.formats.endpoints import parse_endpoints
 from doqscan.location import Location
-from doqscan.results import parse_endpoints
 from scanner.plan import Plan as Plan
 from scanner.plan import make_plan
 from scanner.quic import DOQ_PORTS

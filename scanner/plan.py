@@ -13,13 +13,13 @@ from blocklists.reserved import RESERVED
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from blocklists.spans import V4, Spans
-from scanner.arrays import high_bits, low_bits, sizes
 from scanner.errors import Paused
-from scanner.order import Order
 from scanner.position import Position
-from scanner.probes import PROBE_SIZE
+from scanner.probes.kinds import PROBE_SIZE
 from scanner.settings import DEFAULT_RATE, ScanSettings
-from scanner.sieve import Sieve
+from scanner.targets.allowed import Sieve
+from scanner.targets.arrays import high_bits, low_bits, sizes
+from scanner.targets.order import Order
 
 _ETHERNET = 38  # header, checksum, preamble and the gap between frames
 WIRE_BYTES = {4: PROBE_SIZE + 8 + 20 + _ETHERNET, 6: PROBE_SIZE + 8 + 40 + _ETHERNET}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from blocklists.errors import InputError
-from scanner.order import ORDER_VERSION, Order
+from scanner.targets.order import ORDER_VERSION, Order
 from scanner.updates import Counters
 
 

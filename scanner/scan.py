@@ -17,18 +17,18 @@ from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.sources import changed, union
-from scanner import conntrack
-from scanner.board import Board
-from scanner.crew import Crew
-from scanner.order import Order
-from scanner.paths import Paths, choose_paths
+from scanner.network import conntrack
+from scanner.network.paths import Paths, choose_paths
 from scanner.plan import Plan, exclusions_now, plan_for
 from scanner.position import Position
-from scanner.probes import signature
+from scanner.probes.kinds import signature
+from scanner.probes.replies import Finding
+from scanner.processes.shared_state import Board
+from scanner.processes.supervisor import Crew
 from scanner.quic import version_name
-from scanner.replies import Finding
 from scanner.settings import ScanSettings
-from scanner.sieve import Sieve
+from scanner.targets.allowed import Sieve
+from scanner.targets.order import Order
 from scanner.updates import Counters, Responder, Update
 
 __all__ = ["Counters", "Responder", "Scan", "Update"]

@@ -10,7 +10,7 @@ from typing import Any
 from blocklists.addresses import parse_address
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from scanner.probes import PROBES
+from scanner.probes.kinds import PROBES
 from scanner.quic import DOQ_PORTS
 
 DEFAULT_RATE = 1000.0

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from doqscan.lab.namespace import seal
+from doqscan.lab.network.namespace import seal
 
 # In the user namespace everyone is root, and pytest names its temporary folder after the user.
 os.environ["LOGNAME"] = f"uid{os.geteuid()}"

@@ -5,8 +5,8 @@ from ipaddress import ip_address
 from types import SimpleNamespace
 
 from blocklists.sets import AddressSet
-from doqscan.inventory.recorder import Recorder
 from doqscan.inventory.scans import create_scan
+from doqscan.inventory.writing.recorder import Recorder
 from scanner.quic import DOQ_PORTS
 from verifier.record import OTHER_PROTOCOLS
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from doqscan.lab.certificates import CA_FILE
 from doqscan.lab.hosts import BAIT, DO53, DOX, EVERYTHING, Certificate, Host
-from doqscan.lab.link import Link
+from doqscan.lab.network.link import Link
 from doqscan.lab.process import serving
 from doqscan.lab.truth import truth
 

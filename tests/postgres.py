@@ -15,9 +15,9 @@ from urllib.parse import urlsplit
 import asyncpg
 import pytest
 
-from doqscan.inventory import keeper
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.programs import bundled
+from doqscan.inventory.server import keeper
+from doqscan.inventory.server.programs import bundled
 from doqscan.location import Location
 
 _numbers = itertools.count()

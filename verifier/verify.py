@@ -7,10 +7,10 @@ from contextlib import aclosing
 from blocklists.addresses import Address, unmapped
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from verifier.certificates import Authorities
+from verifier.certificates.chain import Authorities
+from verifier.checks.endpoint import Prober
 from verifier.contact import ContactRule
 from verifier.ledger import Ledger
-from verifier.prober import Prober
 from verifier.record import Endpoint, Record
 from verifier.settings import VerifySettings
 from verifier.tasks import stop

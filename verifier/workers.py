@@ -17,8 +17,8 @@ from typing import Any, Self
 
 from blocklists.errors import DoqscanError
 from blocklists.gate import Gate
-from verifier.certificates import Authorities
-from verifier.prober import Prober
+from verifier.certificates.chain import Authorities
+from verifier.checks.endpoint import Prober
 from verifier.record import Endpoint, Record
 from verifier.settings import VerifySettings
 from verifier.tasks import stop

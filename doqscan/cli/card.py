@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import click
 
-from doqscan.tables import printable
+from doqscan.formats.tables import printable
 from verifier.record import Certificate, Designation, Failure, ProtocolResult, Record, Status, Verdict
 
 _TITLES = {"do53_udp": "Do53/UDP", "do53_tcp": "Do53/TCP", "dot": "DoT", "doh": "DoH", "doh3": "DoH3"}

@@ -15,7 +15,7 @@ from blocklists.addresses import Address
 from blocklists.gate import Gate
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import FILE, PORTS, Decorator
-from doqscan.results import parse_endpoints, read_endpoints
+from doqscan.formats.endpoints import parse_endpoints, read_endpoints
 from scanner.quic import DOQ_PORTS
 from verifier.contact import ContactRule
 from verifier.record import Endpoint

@@ -1,10 +1,11 @@
 """The `doqscan` command: finds the subcommand, and turns errors into a message and an exit status."""
 
-import importlib
 import keyword
 import logging
 import os
 import sys
+from importlib import import_module
+from typing import NamedTuple
 
 import click
 
@@ -14,31 +15,78 @@ from doqscan.cli.messages import show_messages
 
 log = logging.getLogger(__name__)
 
-# Each is the attribute `cli` of the module of that name, imported only when it is used.
+
+class Section(NamedTuple):
+    folder: str  # in doqscan/cli/commands, where each command is the attribute `cli` of its module
+    summaries: dict[str, str]
+
+
+# The summaries stand here so that `doqscan --help` imports no command.
 SECTIONS = {
-    "Try it": ["demo", "lab", "doctor"],
-    "Discover": ["scan", "verify", "run"],
-    "Use the inventory": ["export", "trends", "sql", "report", "targets", "measure", "import", "enrich"],
-    "Operate": ["optout", "weekly", "worker", "status", "page", "db"],
+    "Try it": Section(
+        "trial",
+        {
+            "demo": "Do the whole job against the lab, in an inventory of its own.",
+            "lab": "Run a command beside a simulated population of hosts.",
+            "doctor": "Check privileges, limits, connection tracking and the database.",
+        },
+    ),
+    "Discover": Section(
+        "discovery",
+        {
+            "scan": "Find endpoints that speak QUIC.",
+            "verify": "Find out what DNS transports some endpoints serve.",
+            "run": "Scan, verify what replies, and store it all in the inventory.",
+        },
+    ),
+    "Use the inventory": Section(
+        "inventory",
+        {
+            "export": "Print the verified resolvers of a week.",
+            "trends": "Print adoption per week.",
+            "sql": "Run one read-only query on the inventory.",
+            "report": "Write trends and coverage as one HTML page.",
+            "targets": "Pick resolvers to measure.",
+            "import": "Load results from ZMap, masscan, a list or doqscan.",
+            "enrich": "Add country, continent and AS from offline databases.",
+        },
+    ),
+    "Measure and resolve": Section(
+        "uses",
+        {
+            "measure": "Time single queries over DoQ, Do53, DoT and DoH.",
+        },
+    ),
+    "Operate": Section(
+        "operation",
+        {
+            "optout": "Keep the register of ranges that are never probed.",
+            "weekly": "Recheck, sweep, verify, enrich and publish one week.",
+            "worker": "Take shards and measurements from the queue, until stopped.",
+            "status": "Show the weekly runs, recent scans and workers.",
+            "page": "Write the information page and its probing.txt.",
+            "db": "Manage the inventory's server, schema and backups.",
+        },
+    ),
 }
+_FOLDERS = {name: section.folder for section in SECTIONS.values() for name in section.summaries}
 
 
 class Commands(Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for names in SECTIONS.values() for name in names]
+        return list(_FOLDERS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
+        if cmd_name not in _FOLDERS:
             return None
-        module = f"doqscan.cli.{cmd_name}{'_' if keyword.iskeyword(cmd_name) else ''}"
-        command: click.Command = importlib.import_module(module).cli
+        module = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name
+        command: click.Command = import_module(f"doqscan.cli.commands.{_FOLDERS[cmd_name]}.{module}").cli
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, names in SECTIONS.items():
-            commands = ((name, self.get_command(ctx, name)) for name in names)
+        for title, section in SECTIONS.items():
             with formatter.section(title):
-                formatter.write_dl([(f"{name:7}", c.get_short_help_str(68)) for name, c in commands if c])
+                formatter.write_dl([(f"{name:7}", summary) for name, summary in section.summaries.items()])
 
 
 @click.group(

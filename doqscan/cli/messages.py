@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 from tqdm import tqdm
 
+from doqscan.formats.tables import json_value, printable
 from doqscan.location import redact
-from doqscan.tables import json_value, printable
 
 _OURS = ("blocklists", "scanner", "verifier", "doqscan")
 

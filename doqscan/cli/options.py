@@ -18,7 +18,7 @@ import click
 from doqscan.cli.base import configured, location
 from doqscan.cli.config import as_default, settable
 from doqscan.files import replacing
-from doqscan.tables import FORMATS, TableWriter
+from doqscan.formats.tables import FORMATS, TableWriter
 
 if TYPE_CHECKING:
     from blocklists.gate import Gate
@@ -117,7 +117,7 @@ def _contact(ctx: click.Context, _: click.Parameter, url: str | None) -> str | N
 def _gate(
     blocklist: Sequence[str], allowlist: Sequence[str], allow_reserved: bool, contact: str | None
 ) -> "Gate":
-    from doqscan.exclusions import build_gate  # numpy, which commands that only read should not wait for
+    from doqscan.exclusions.gate import build_gate  # numpy, which commands that only read should not wait for
 
     return build_gate(
         location(), allow_reserved=allow_reserved, blocklists=blocklist, allowlists=allowlist, contact=contact

@@ -14,7 +14,7 @@ from blocklists.sets import AddressSet
 from blocklists.sources import union
 from doqscan.cli.base import typed
 from doqscan.cli.options import DURATION, FILE, PORTS, Decorator, bundle
-from scanner.probes import PROBES
+from scanner.probes.kinds import PROBES
 from scanner.settings import DEFAULT_RATE, SEND_PATHS, ScanSettings
 
 _DEFAULTS = {field.name: field.default for field in fields(ScanSettings)}

@@ -27,7 +27,7 @@ def build_gate(
     """A gate that also holds the inventory's opt-outs. Blocklists that are URLs are downloaded now."""
     files = [os.fspath(name) for name in blocklists]
     if files:
-        from doqscan.downloads import refreshed  # brings in ssl and http
+        from doqscan.exclusions.downloads import refreshed  # brings in ssl and http
 
         files = [refreshed(name, location.home / "blocklists") for name in files]
     return Gate(allow_reserved, dict.fromkeys(files), allowlists, [Register(location), *sources], contact)

@@ -10,8 +10,8 @@ from typing import Any
 from blocklists.addresses import Address, quoted
 from blocklists.errors import InputError
 from blocklists.text import FileName
-from doqscan.inventory.places import Place, parse_asn
-from doqscan.results import Row, read_rows
+from doqscan.formats.endpoints import Row, read_rows
+from doqscan.formats.places import Place, parse_asn
 from verifier.record import OTHER_PROTOCOLS, Stage, Status
 
 log = logging.getLogger(__name__)

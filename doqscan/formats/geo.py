@@ -17,7 +17,7 @@ from blocklists.addresses import Address, Interval, parse_interval, quoted
 from blocklists.errors import InputError
 from blocklists.text import FileName, display_name, read_lines
 from blocklists.words import clean, mentions_address
-from doqscan.inventory.places import Place, parse_asn
+from doqscan.formats.places import Place, parse_asn
 
 log = logging.getLogger(__name__)
 

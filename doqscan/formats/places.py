@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from doqscan.inventory.continents import CONTINENT_OF, CONTINENTS
+from doqscan.formats.continents import CONTINENT_OF, CONTINENTS
 
 _ASN = re.compile(r"(?:AS)?([0-9]{1,10})(?:\.0)?", re.IGNORECASE)
 

@@ -17,9 +17,10 @@ from typing import IO, Any
 
 from blocklists.errors import InputError
 from doqscan.files import replacing
-from doqscan.inventory.counts import save_counts
-from doqscan.inventory.database import Connection, Inventory, InventoryError, named_queries, open_inventory
+from doqscan.inventory.connection import Connection, Inventory, InventoryError, named_queries
+from doqscan.inventory.database import open_inventory
 from doqscan.inventory.migrations import applied_migrations, known_migrations, migrate
+from doqscan.inventory.writing.counts import save_counts
 from doqscan.location import Location
 
 _FORMAT = "doqscan backup 1"

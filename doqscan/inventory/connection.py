@@ -1,4 +1,4 @@
-"""Opens the inventory: a pool of connections to a migrated Postgres, and the named queries."""
+"""Connects to the inventory: a pool of connections to a migrated Postgres, and the named queries."""
 
 from __future__ import annotations
 
@@ -9,37 +9,30 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 from urllib.parse import SplitResult, unquote, urlsplit
 
 import aiosql
 import asyncpg
 
 from blocklists.errors import InputError
-from doqscan.inventory.embedded import EmbeddedServer
+from doqscan.inventory.driver import DATABASE_ERRORS, DRIVER_ERRORS, Connection
 from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.migrations import SQL_FOLDER, migrate
+from doqscan.inventory.server.embedded import EmbeddedServer
 from doqscan.location import Location, redact
-
-if TYPE_CHECKING:
-    from asyncpg.pool import PoolConnectionProxy
 
 __all__ = [
     "DATABASE_ERRORS",
     "Connection",
     "Inventory",
     "InventoryError",
+    "connect_inventory",
     "explain",
     "named_queries",
-    "open_inventory",
     "without_password",
 ]
 
-Connection: TypeAlias = "asyncpg.Connection[asyncpg.Record] | PoolConnectionProxy[asyncpg.Record]"
-
-_DRIVER_ERRORS = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
-# All that a query can raise when the server is in trouble. OSError includes timeouts.
-DATABASE_ERRORS = (*_DRIVER_ERRORS, OSError, InventoryError)
 CONNECT_SECONDS = 10
 CLOSE_SECONDS = 2
 # Compiling a query takes Postgres longer than running any of ours.
@@ -75,7 +68,7 @@ class Inventory:
 
 
 @asynccontextmanager
-async def open_inventory(
+async def connect_inventory(
     location: Location, create: bool = True, *, migrated: bool = True
 ) -> AsyncIterator[Inventory]:
     """Connects, starting the embedded server if need be. json and jsonb values are Python values.
@@ -96,11 +89,8 @@ async def open_inventory(
         async with pool.acquire() as connection:
             if migrated:
                 await migrate(connection)
-        inventory = Inventory(location, url, pool, named_queries(), server)
-        if migrated:
-            await _load_leftovers(inventory)
-        yield inventory
-    except (*_DRIVER_ERRORS, ConnectionResetError) as error:
+        yield Inventory(location, url, pool, named_queries(), server)
+    except (*DRIVER_ERRORS, ConnectionResetError) as error:
         raise InventoryError(f"the inventory failed: {explain(error, url)}") from error
     finally:
         try:
@@ -110,16 +100,6 @@ async def open_inventory(
             pool.terminate()
             if server:
                 await asyncio.to_thread(server.leave)
-
-
-async def _load_leftovers(inventory: Inventory) -> None:
-    if any(inventory.spool_dir.rglob("*.jsonl")):
-        # Rarely needed, and they import this module.
-        from doqscan.inventory.samples import load_spooled_samples
-        from doqscan.inventory.spool import load_spooled
-
-        await load_spooled(inventory)
-        await load_spooled_samples(inventory)
 
 
 def explain(error: BaseException, url: str) -> str:
@@ -152,7 +132,7 @@ async def _connect(url: str, server: EmbeddedServer | None) -> asyncpg.Connectio
     except (ValueError, OverflowError, IndexError):
         # The parser's own message may quote any part of the URL.
         raise InputError(_BAD_URL) from None
-    except (*_DRIVER_ERRORS, OSError) as error:
+    except (*DRIVER_ERRORS, OSError) as error:
         raise InventoryError(
             f"cannot reach the inventory at {without_password(url)}: {explain(error, url)}"
         ) from None

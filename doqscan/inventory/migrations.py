@@ -1,15 +1,10 @@
 """Brings a database's schema up to this program's, and refuses one that is newer."""
 
-from __future__ import annotations
-
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.errors import InventoryError
-
-if TYPE_CHECKING:
-    from doqscan.inventory.database import Connection
 
 SQL_FOLDER = Path(str(files("doqscan.sql")))
 OLDEST_POSTGRES = 14

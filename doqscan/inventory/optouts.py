@@ -11,8 +11,8 @@ from typing import Any
 from blocklists.addresses import Address, format_range
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.inventory.database import Inventory
-from doqscan.inventory.observations import storable
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.writing.observations import storable
 
 Range = tuple[Address, Address]
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import asyncpg
 
-from doqscan.inventory.database import Inventory, InventoryError, explain
+from doqscan.inventory.connection import Inventory, InventoryError, explain
 
 log = logging.getLogger(__name__)
 

@@ -4,16 +4,17 @@ import hashlib
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import date
 from typing import Any, NamedTuple
 
 from blocklists.addresses import Address
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.inventory.coverage import cover, digest_of, note_optouts
-from doqscan.inventory.database import Inventory
-from doqscan.inventory.observations import storable
-from doqscan.inventory.spool import load_spooled
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.weeks import in_utc, week_of
+from doqscan.inventory.writing.coverage import cover, digest_of, note_optouts
+from doqscan.inventory.writing.observations import storable
+from doqscan.inventory.writing.spool import load_spooled
 from scanner.quic import DOQ_PORTS
 
 MAX_ID = 2**63 - 1
@@ -34,20 +35,6 @@ class StoredShard:
     state: str
     # Responders with no record, or with one that says nothing about the host.
     unverified: list[Unverified]
-
-
-def week_of(moment: date) -> date:
-    """The Monday of the ISO week in UTC. A time without a zone is taken as UTC."""
-    if isinstance(moment, datetime):
-        moment = in_utc(moment).date()
-    return moment - timedelta(days=moment.weekday())
-
-
-def in_utc(moment: date) -> datetime:
-    """A date becomes its midnight."""
-    if not isinstance(moment, datetime):
-        return datetime(moment.year, moment.month, moment.day, tzinfo=UTC)
-    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 async def create_scan(

@@ -11,7 +11,7 @@ from doqscan.inventory.errors import InventoryError
 from doqscan.location import Location
 
 if TYPE_CHECKING:
-    from doqscan.inventory.database import Connection, Inventory
+    from doqscan.inventory.connection import Connection, Inventory
 
 ANSWER_SECONDS = 10.0  # a server that vanishes sends no error; the gate has paused long before
 
@@ -58,7 +58,8 @@ class Register:
 
     async def _renew(self) -> None:
         # Imported late: a sender with no inventory should not pay for asyncpg.
-        from doqscan.inventory.database import DATABASE_ERRORS, explain, open_inventory
+        from doqscan.inventory.connection import DATABASE_ERRORS, explain
+        from doqscan.inventory.database import open_inventory
         from doqscan.inventory.migrations import applied_migrations, migrate
 
         if self._opened is None:
@@ -82,7 +83,7 @@ class Register:
             timer.cancel()
 
     def _disconnect(self) -> None:
-        from doqscan.inventory.database import DATABASE_ERRORS
+        from doqscan.inventory.connection import DATABASE_ERRORS
 
         if self._connection:
             with suppress(*DATABASE_ERRORS):  # the pool has taken a broken connection back already

@@ -14,7 +14,7 @@ from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.text import is_piped
-from doqscan.exclusions import build_gate
+from doqscan.exclusions.gate import build_gate
 from doqscan.files import replacing
 from doqscan.inventory.watched import Register
 from doqscan.location import Location, redact

@@ -10,8 +10,8 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from blocklists.errors import DoqscanError, InputError
-from doqscan.inventory.embedded import EmbeddedServer
-from doqscan.inventory.scans import week_of
+from doqscan.inventory.server.embedded import EmbeddedServer
+from doqscan.inventory.weeks import week_of
 from doqscan.lab.hosts import GEO_FILE, NETWORK
 from doqscan.location import Location
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from doqscan.files import replacing, sync_folder
-from doqscan.inventory.database import Inventory
-from doqscan.inventory.export import Filters, export_resolvers
-from doqscan.inventory.reading import read_trend
+from doqscan.formats.tables import TableWriter, json_value
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.reading.export import Filters, export_resolvers
+from doqscan.inventory.reading.trends import read_trend
 from doqscan.report.page import write_report
-from doqscan.tables import TableWriter, json_value
 
 EXPORTS = {
     "resolvers.csv": "csv",

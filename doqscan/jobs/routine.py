@@ -8,10 +8,10 @@ from pathlib import Path
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from doqscan.infopage import Identity
-from doqscan.inventory.database import Inventory
+from doqscan.inventory.connection import Inventory
 from doqscan.inventory.scans import known_endpoints
 from doqscan.jobs.known import Known, near_known, only_known
+from doqscan.operations.infopage import Identity
 from scanner.plan import Plan, make_plan
 from scanner.settings import ScanSettings
 

@@ -10,9 +10,9 @@ from typing import Any
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.text import is_piped
-from doqscan.exclusions import build_gate
-from doqscan.inventory.database import Inventory
-from doqscan.inventory.enrich import enrich, open_databases
+from doqscan.exclusions.gate import build_gate
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.writing.enrich import enrich, open_databases
 from doqscan.jobs.job import Job
 from doqscan.jobs.shard import Filing, Watcher, check_job, file_scan, run_shard
 from doqscan.location import Location

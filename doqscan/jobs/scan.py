@@ -14,8 +14,8 @@ from typing import IO, Self
 
 from blocklists.errors import InputError
 from doqscan.files import sync_folder
+from doqscan.formats.tables import TableWriter
 from doqscan.jobs.checkpoint import Checkpoint, Written
-from doqscan.tables import TableWriter
 from scanner.scan import Scan
 from scanner.updates import Update
 

@@ -10,15 +10,15 @@ from typing import Any
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.background import beside
-from doqscan.inventory.database import Inventory
+from doqscan.inventory.connection import Inventory
 from doqscan.inventory.lease import leased
-from doqscan.inventory.recorder import Recorder
 from doqscan.inventory.scans import create_scan, load_shard
+from doqscan.inventory.writing.recorder import Recorder
 from doqscan.jobs.job import Job
 from doqscan.jobs.rate_share import RateShare
 from scanner.plan import exclusions_now, make_plan
 from scanner.scan import Counters, Scan, Update
-from verifier.certificates import Authorities
+from verifier.certificates.chain import Authorities
 from verifier.record import Endpoint
 from verifier.verify import verify
 

@@ -2,7 +2,7 @@
 
 from datetime import date
 
-from doqscan.inventory.database import Inventory
+from doqscan.inventory.connection import Inventory
 
 # Among a handful of responders, losing one or two is ordinary churn.
 LEAST_FALL = 3

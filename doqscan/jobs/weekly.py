@@ -7,17 +7,18 @@ from typing import Any, Protocol
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
-from doqscan.infopage import write_page
-from doqscan.inventory.database import Inventory
-from doqscan.inventory.enrich import enrich, open_databases
+from doqscan.inventory.connection import Inventory
 from doqscan.inventory.lease import WEEKLY, leased
 from doqscan.inventory.outage import outlasting
-from doqscan.inventory.scans import load_shard, week_of
+from doqscan.inventory.scans import load_shard
+from doqscan.inventory.weeks import week_of
+from doqscan.inventory.writing.enrich import enrich, open_databases
 from doqscan.jobs.job import Job
 from doqscan.jobs.publish import point_latest_at, publish_week
 from doqscan.jobs.routine import Routine, Stage, due_stages
 from doqscan.jobs.shard import Filing, file_scan
 from doqscan.jobs.suspicion import suspicion_of
+from doqscan.operations.infopage import write_page
 from scanner.errors import Paused
 from scanner.plan import Plan
 

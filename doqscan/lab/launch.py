@@ -16,10 +16,10 @@ from typing import NoReturn
 
 from blocklists.errors import DoqscanError, InputError
 from doqscan.files import replacing
-from doqscan.lab import namespace
 from doqscan.lab.certificates import CA_FILE
 from doqscan.lab.hosts import Host
-from doqscan.lab.link import Link
+from doqscan.lab.network import namespace
+from doqscan.lab.network.link import Link
 from doqscan.lab.process import Order, start
 from doqscan.lab.truth import truth
 from scanner.quic import DOQ_PORTS

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from blocklists.errors import DoqscanError
 from doqscan.lab.hosts import Host
-from doqscan.lab.link import Link
+from doqscan.lab.network.link import Link
 
 READY = "ready"
 
@@ -31,7 +31,7 @@ def start(order: Order) -> "subprocess.Popen[bytes]":
     """Returns once every host listens."""
     # A session of its own keeps Ctrl-C from the hosts: the command may need them while it winds down.
     server = subprocess.Popen(
-        [sys.executable, "-P", "-m", "doqscan.lab.server"],
+        [sys.executable, "-P", "-m", "doqscan.lab.serve"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         pass_fds=[order.lifeline] + ([] if order.claim is None else [order.claim]),

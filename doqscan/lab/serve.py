@@ -11,9 +11,9 @@ import sys
 from contextlib import nullcontext, suppress
 
 from blocklists.errors import DoqscanError
-from doqscan.lab.listeners import listen
+from doqscan.lab.network.relay import behind
 from doqscan.lab.process import READY, Order
-from doqscan.lab.relay import behind
+from doqscan.lab.servers.listeners import listen
 
 
 def main() -> None:

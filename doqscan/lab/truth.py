@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives import hashes
 from doqscan.lab.certificates import issue
 from doqscan.lab.hosts import DOX, IDLE_SECONDS, Certificate, Fault, Host, Service, Web
 from scanner.quic import DOQ_ALPNS, V1, version_name
-from verifier.drafts import VERSIONS
+from verifier.clients.drafts import VERSIONS
 from verifier.record import OTHER_PROTOCOLS, Failure, Framing, Stage, Status
 from verifier.text import clean
 

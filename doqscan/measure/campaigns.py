@@ -9,8 +9,8 @@ from uuid import UUID
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from doqscan.background import beside
-from doqscan.inventory.database import DATABASE_ERRORS, Inventory
-from doqscan.inventory.samples import SampleWriter
+from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
+from doqscan.inventory.writing.samples import SampleWriter
 from doqscan.measure.plan import make_plan
 from doqscan.measure.rounds import Measurement
 from doqscan.measure.sample import Sample

@@ -14,11 +14,11 @@ from doqscan.measure.settings import MeasureSettings
 from doqscan.measure.stamps import stamping
 from doqscan.measure.targets import Route
 from doqscan.measure.timing import OUR_FAILURES, failure_fields, time_queries
+from verifier.attempts.single import Attempt, Budget, Call, Dialer, Excluded
+from verifier.attempts.variations import search
 from verifier.clients import Options, Session
-from verifier.dialer import Attempt, Budget, Call, Dialer, Excluded
 from verifier.failures import Paused
 from verifier.record import Endpoint
-from verifier.search import search
 
 _WARMING_TIMEOUTS = 3
 _SETTLE = 0.005  # the server is still busy with the end of the first connection

@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from blocklists.addresses import Address
-from doqscan.tables import json_value
+from doqscan.formats.tables import json_value
 from verifier.record import Failure, Stage
 
 

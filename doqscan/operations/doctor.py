@@ -12,12 +12,12 @@ from blocklists.errors import DoqscanError
 from blocklists.reserved import RESERVED
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.migrations import applied_migrations, known_migrations, migrate
-from doqscan.inventory.programs import programs
+from doqscan.inventory.server.programs import programs
 from doqscan.location import Location
-from scanner import conntrack
-from scanner.paths import packet_socket_permitted
-from scanner.routes import Route, Router, read_link
-from scanner.sockets import RECEIVE_BUFFER, enlarge_receive_buffer
+from scanner.network import conntrack
+from scanner.network.paths import packet_socket_permitted
+from scanner.network.routes import Route, Router, read_link
+from scanner.network.sockets import RECEIVE_BUFFER, enlarge_receive_buffer
 
 OK, WARNING, FAILED = "ok", "warning", "failed"
 

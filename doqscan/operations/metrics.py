@@ -13,8 +13,8 @@ from prometheus_client.registry import Collector
 
 from blocklists.errors import DoqscanError
 from doqscan.files import replacing
-from doqscan.inventory.database import DATABASE_ERRORS, Inventory
-from doqscan.inventory.status import Status, read_status
+from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
+from doqscan.inventory.reading.status import Status, read_status
 
 log = logging.getLogger(__name__)
 

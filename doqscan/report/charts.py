@@ -14,8 +14,8 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
+from doqscan.formats.tables import printable
 from doqscan.report.blocks import Figure
-from doqscan.tables import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The markers do it in black and white.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#333333")

@@ -11,7 +11,8 @@ import jinja2
 from markupsafe import Markup, escape
 
 from doqscan.files import replacing
-from doqscan.inventory.database import Inventory
+from doqscan.formats.tables import printable
+from doqscan.inventory.connection import Inventory
 from doqscan.report.adoption import adoption
 from doqscan.report.blocks import Cell, Figure, Flagged, Section, Share
 from doqscan.report.breakdowns import places, wire
@@ -22,7 +23,6 @@ from doqscan.report.methods import methods
 from doqscan.report.operators import operators
 from doqscan.report.snapshot import Snapshot, take_snapshot, week_phrase
 from doqscan.report.support import support
-from doqscan.tables import printable
 
 # In the page's order. A section with nothing to show returns None.
 SECTIONS: list[Callable[[Snapshot], Awaitable[Section | None]]] = [

@@ -8,7 +8,7 @@ from typing import Any
 
 from asyncpg import Record
 
-from doqscan.inventory.database import Connection, Inventory
+from doqscan.inventory.connection import Connection, Inventory
 from doqscan.report.blocks import Cell, Flagged
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blocklists.spans import V4, Addresses
-from scanner.payloads import Payloads
-from scanner.permutation import Numbers
-from scanner.probes import PROBE_SIZE
-from scanner.routes import FAMILIES
-from scanner.sockets import Outlet
+from scanner.network.routes import FAMILIES
+from scanner.network.sockets import Outlet
+from scanner.probes.kinds import PROBE_SIZE
+from scanner.probes.payloads import Payloads
+from scanner.targets.permutation import Numbers
 
 CAPACITY = 16384  # datagrams in one load
 

@@ -10,7 +10,7 @@ from scapy.packet import Packet
 
 from blocklists.addresses import Address
 from scanner.errors import ScanError
-from scanner.probes import PROBE_SIZE
+from scanner.probes.kinds import PROBE_SIZE
 
 _TRIES = 3
 _ARP_REPLY = 2

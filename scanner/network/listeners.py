@@ -4,12 +4,12 @@ import socket
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from scanner.replies import Datagram
-from scanner.routes import FAMILIES
-from scanner.sockets import Inlet
+from scanner.network.routes import FAMILIES
+from scanner.network.sockets import Inlet
+from scanner.probes.replies import Datagram
 
 if TYPE_CHECKING:
-    from scanner.capture import Capture
+    from scanner.network.capture import Capture
 
 MAX_READ = 512  # datagrams at a time
 

@@ -10,8 +10,8 @@ from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from scanner.errors import ScanError
-from scanner.probes import PROBE_SIZE
-from scanner.routes import FAMILIES, Link, Route, Router, read_link
+from scanner.network.routes import FAMILIES, Link, Route, Router, read_link
+from scanner.probes.kinds import PROBE_SIZE
 from scanner.settings import ScanSettings
 
 _CARRIER_DELAY = 1.2  # the kernel takes up to a second to show that a link has come up
@@ -169,7 +169,7 @@ class _Chooser:
         return served if any(loads[route] for route in served) else []
 
     def _template(self, interface: str, mac: str, source: Address, route: Route) -> bytes:
-        from scanner import ethernet  # scapy takes longer to import than a small scan takes to send
+        from scanner.network import ethernet  # scapy takes longer to import than a small scan takes to send
 
         gateway_mac = self._settings.gateway_mac
         if not gateway_mac:

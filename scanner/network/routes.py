@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 from blocklists.addresses import Address, Interval
 from blocklists.sets import AddressSet
 from blocklists.spans import unpack
-from scanner.arrays import as_set, family
+from scanner.targets.arrays import as_set, family
 
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 

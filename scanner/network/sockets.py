@@ -8,8 +8,8 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from scanner.paths import Path
-from scanner.routes import FAMILIES
+from scanner.network.paths import Path
+from scanner.network.routes import FAMILIES
 
 RECEIVE_BUFFER = 32 << 20  # the kernel doubles it; over a second of 20,000 full-size replies a second
 # Probes to absent neighbours wait in the socket's buffer for three seconds, until ARP gives up.

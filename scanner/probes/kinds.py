@@ -6,8 +6,8 @@ from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 from blocklists.errors import InputError
-from scanner.hello import client_hello
-from scanner.initial import CLOSE_FRAME, InitialKeys, crypto_frame
+from scanner.probes.hello import client_hello
+from scanner.probes.initial import CLOSE_FRAME, InitialKeys, crypto_frame
 
 PROBE_SIZE = 1200  # servers ignore a smaller first datagram (RFC 9000, section 14.1)
 ID_SIZE = 8

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.permutation import Numbers
-from scanner.probes import PROBE_SIZE
+from scanner.probes.kinds import PROBE_SIZE
+from scanner.targets.permutation import Numbers
 
 _STRIDE = -(-PROBE_SIZE // 64) * 64  # each starts a cache line
 

@@ -9,11 +9,11 @@ import hashlib
 import numpy as np
 
 from blocklists.spans import V4, Addresses
-from scanner.arrays import high_bits, low_bits
-from scanner.payloads import Payloads
-from scanner.permutation import Numbers, keyed_numbers, scramble
-from scanner.probes import ID_SIZE, PROBES, signature
+from scanner.probes.kinds import ID_SIZE, PROBES, signature
+from scanner.probes.payloads import Payloads
 from scanner.settings import ScanSettings
+from scanner.targets.arrays import high_bits, low_bits
+from scanner.targets.permutation import Numbers, keyed_numbers, scramble
 
 _BITS = 12
 ENTRIES = 1 << _BITS  # for each kind of probe

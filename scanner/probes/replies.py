@@ -8,11 +8,11 @@ import numpy as np
 
 from blocklists.sets import AddressSet
 from blocklists.spans import unpack
-from scanner.arrays import family
-from scanner.order import Order
-from scanner.pool import ENTRIES, Pool
-from scanner.probes import ID_SIZE
+from scanner.probes.kinds import ID_SIZE
+from scanner.probes.pool import ENTRIES, Pool
 from scanner.quic import LongHeader, parse_long_header
+from scanner.targets.arrays import family
+from scanner.targets.order import Order
 
 # Twice this many responders are remembered. Servers retransmit for some seconds; this covers ten at 20,000
 # responders a second, and many minutes of a real scan.

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from blocklists.gate import Gate
+from scanner.network.sockets import Inlet, Outlet
 from scanner.settings import ScanSettings
-from scanner.sockets import Inlet, Outlet
 
 
 @dataclass(frozen=True)

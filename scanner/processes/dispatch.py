@@ -9,9 +9,9 @@ from typing import Protocol
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses
-from scanner.arrays import family
 from scanner.errors import ScanError
-from scanner.lanes import Lane, Load
+from scanner.network.batches import Lane, Load
+from scanner.targets.arrays import family
 
 # Failures of a UDP send that concern its destination alone: no route, a blackhole, the firewall.
 _UNROUTABLE = {

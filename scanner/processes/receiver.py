@@ -9,22 +9,22 @@ import numpy as np
 
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses, unpack
-from scanner.assignment import Assignment
-from scanner.board import Board
-from scanner.children import Tell
-from scanner.dispatch import dispatch
 from scanner.errors import ScanError
-from scanner.lanes import Lane, Load, open_lane
-from scanner.listeners import MAX_READ, Listener
-from scanner.order import Order
-from scanner.paths import Paths
-from scanner.payloads import Payloads
-from scanner.pool import Pool
-from scanner.replies import Datagram, Finding, Validator
-from scanner.sockets import read_backlog
+from scanner.network.batches import Lane, Load, open_lane
+from scanner.network.listeners import MAX_READ, Listener
+from scanner.network.paths import Paths
+from scanner.network.sockets import read_backlog
+from scanner.probes.payloads import Payloads
+from scanner.probes.pool import Pool
+from scanner.probes.replies import Datagram, Finding, Validator
+from scanner.processes.assignment import Assignment
+from scanner.processes.children import Tell
+from scanner.processes.dispatch import dispatch
+from scanner.processes.shared_state import Board
+from scanner.targets.order import Order
 
 if TYPE_CHECKING:
-    from scanner.capture import Capture
+    from scanner.network.capture import Capture
 
 _REPORT_EVERY = 0.05
 _GATHER = 0.001  # seconds: replies cost far less in batches
@@ -45,7 +45,7 @@ def receive(tell: Tell, assignment: Assignment, paths: Paths, resumed: bool) -> 
     """Tells the parent a `Report` many times a second, and each `AddressSet` of exclusions. Never returns."""
     capture = None
     if assignment.settings.pcap:
-        from scanner.capture import Capture
+        from scanner.network.capture import Capture
 
         capture = Capture(assignment.settings.pcap, append=resumed)
     with assignment.gate:

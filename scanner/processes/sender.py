@@ -9,17 +9,17 @@ import numpy as np
 
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses, Spans
-from scanner.arrays import as_set, family
-from scanner.assignment import Assignment
-from scanner.board import Board
-from scanner.children import Tell
-from scanner.dispatch import dispatch
 from scanner.errors import ScanError
-from scanner.lanes import CAPACITY, Lane, Load, open_lane
-from scanner.order import Endpoints, Order
-from scanner.pool import ENTRIES, Pool
-from scanner.sieve import Sieve
-from scanner.sockets import read_backlog
+from scanner.network.batches import CAPACITY, Lane, Load, open_lane
+from scanner.network.sockets import read_backlog
+from scanner.probes.pool import ENTRIES, Pool
+from scanner.processes.assignment import Assignment
+from scanner.processes.children import Tell
+from scanner.processes.dispatch import dispatch
+from scanner.processes.shared_state import Board
+from scanner.targets.allowed import Sieve
+from scanner.targets.arrays import as_set, family
+from scanner.targets.order import Endpoints, Order
 
 MAX_STALL = 15.0  # seconds without room for a single probe, after which the link counts as dead
 

@@ -7,7 +7,7 @@ import mmap
 import os
 import time
 
-from scanner.pacing import Pacer
+from scanner.processes.pacing import Pacer
 from scanner.settings import MAX_SENDERS
 
 _IDLE = 2**63 - 1

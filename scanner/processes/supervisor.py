@@ -10,16 +10,16 @@ from blocklists.gate import Gate
 from blocklists.muting import mute
 from blocklists.sets import AddressSet
 from blocklists.spans import Spans
-from scanner.assignment import Assignment
-from scanner.board import Board
-from scanner.children import Child
 from scanner.errors import ScanError
-from scanner.paths import Paths
-from scanner.receiver import Report, receive
-from scanner.replies import Finding
-from scanner.sender import Failed, send
+from scanner.network.paths import Paths
+from scanner.network.sockets import open_sockets
+from scanner.probes.replies import Finding
+from scanner.processes.assignment import Assignment
+from scanner.processes.children import Child
+from scanner.processes.receiver import Report, receive
+from scanner.processes.sender import Failed, send
+from scanner.processes.shared_state import Board
 from scanner.settings import ScanSettings
-from scanner.sockets import open_sockets
 
 _MAX_FAILED_SPANS = 100_000
 _MUTE_SECONDS = 60  # a probe asks for an idle timeout of 1 s, but a server need not heed that in a handshake

@@ -8,10 +8,10 @@ import numpy as np
 from blocklists.addresses import Address
 from blocklists.sets import AddressSet
 from blocklists.spans import integers
-from scanner.arrays import family
-from scanner.lookup import Lookup
-from scanner.order import Endpoints, Order
-from scanner.permutation import Numbers
+from scanner.targets.arrays import family
+from scanner.targets.membership import Lookup
+from scanner.targets.order import Endpoints, Order
+from scanner.targets.permutation import Numbers
 
 _MAX_STRIDE = 1 << 14  # steps computed at once: more would fall out of the CPU's cache
 # When an allowlist leaves few endpoints of many, finding the step of each beats walking all steps.

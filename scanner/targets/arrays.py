@@ -4,7 +4,7 @@ import numpy as np
 
 from blocklists.sets import AddressSet
 from blocklists.spans import V4, Addresses, Spans
-from scanner.permutation import Numbers
+from scanner.targets.permutation import Numbers
 
 
 def family(addresses: AddressSet, version: int) -> Spans:

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from blocklists.spans import V4, Addresses
-from scanner.arrays import family, low_bits, sizes
-from scanner.permutation import Numbers, Permutation, keyed_numbers, scramble
 from scanner.settings import ScanSettings
+from scanner.targets.arrays import family, low_bits, sizes
+from scanner.targets.permutation import Numbers, Permutation, keyed_numbers, scramble
 
 ORDER_VERSION = 1
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from scapy.layers.inet6 import IPv6  # noqa: F401  (so that Ether knows both families)
 from scapy.layers.l2 import Ether
 
-from doqscan.lab.namespace import CLONE_NEWNET
-from scanner.routes import read_link
+from doqscan.lab.network.namespace import CLONE_NEWNET
+from scanner.network.routes import read_link
 from tests.waiting import eventually
 
 NEAR, NEAR6, GATEWAY, GATEWAY6 = "198.18.0.1", "2001:db8::1", "198.18.0.2", "2001:db8::2"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from doqscan import metrics
+from doqscan.operations import metrics
 from tests.waiting import eventually
 
 pytestmark = pytest.mark.interop

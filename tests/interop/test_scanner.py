@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from scanner.probes import PROBES
+from scanner.probes.kinds import PROBES
 from scanner.quic import parse_long_header
 from tests.interop.real_servers import CADDY, HICKORY, KNOT
 from tests.scanner.scans import finish, scan

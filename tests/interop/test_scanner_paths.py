@@ -16,10 +16,10 @@ from scapy.layers.l2 import ARP
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from scanner import conntrack
 from scanner.errors import ScanError
-from scanner.paths import choose_paths
-from scanner.routes import read_link
+from scanner.network import conntrack
+from scanner.network.paths import choose_paths
+from scanner.network.routes import read_link
 from scanner.scan import Scan
 from tests.interop.far_side import GATEWAY, GATEWAY_MAC, NEAR, NEAR6, capturing, far_side, ip
 from tests.scanner.hosts import answering, handshaking, listen, negotiating

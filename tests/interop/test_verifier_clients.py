@@ -10,7 +10,7 @@ import pytest
 
 from blocklists.gate import Gate
 from tests.lab import EVERYTHING, Host, Link, serving
-from tests.verifier.test_clients import visit
+from tests.verifier.clients.test_clients import visit
 from verifier.clients import CLIENTS, Session
 
 pytestmark = pytest.mark.interop

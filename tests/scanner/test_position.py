@@ -6,9 +6,9 @@ import pytest
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from scanner.order import Order
 from scanner.position import Position
 from scanner.settings import ScanSettings
+from scanner.targets.order import Order
 
 
 def order(seed=1):

@@ -18,7 +18,7 @@ from scapy.utils import rdpcap
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from scanner.errors import ScanError
-from scanner.paths import choose_paths
+from scanner.network.paths import choose_paths
 from scanner.plan import list_targets
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
@@ -212,7 +212,7 @@ async def test_max_runtime_ends_a_scan_that_is_not_done():
 
 
 async def test_replies_that_the_kernel_drops_are_counted(monkeypatch):
-    monkeypatch.setattr("scanner.sockets.RECEIVE_BUFFER", 1)
+    monkeypatch.setattr("scanner.network.sockets.RECEIVE_BUFFER", 1)
     with answering(lambda arrival: negotiating(arrival) * 200) as hosts:
         counters = (await finish(scan("127.1.0.0/28", cooldown=1.5)))[-1].counters
     assert counters.dropped > 0
@@ -220,7 +220,7 @@ async def test_replies_that_the_kernel_drops_are_counted(monkeypatch):
 
 
 async def test_senders_wait_for_a_receiver_that_has_stalled(monkeypatch):
-    monkeypatch.setattr("scanner.sockets.RECEIVE_BUFFER", 200_000)
+    monkeypatch.setattr("scanner.network.sockets.RECEIVE_BUFFER", 200_000)
     others, stalls = set(children_of(os.getpid())), []
 
     def stall(update):

@@ -23,7 +23,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
 from blocklists.gate import Gate
 from scanner.quic import V1
-from verifier.drafts import DraftConnection
+from verifier.clients.drafts import DraftConnection
 from verifier.record import Endpoint
 from verifier.settings import VerifySettings
 from verifier.verify import verify

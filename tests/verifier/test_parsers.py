@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from blocklists.errors import InputError
 from tests.verifier.servers import answer_to, framed
-from verifier import ddr
+from verifier.checks import ddr
 from verifier.clients.amplification import AmplificationWatch
 from verifier.clients.doq import StreamReader
 from verifier.failures import AttemptFailed

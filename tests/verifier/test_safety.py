@@ -37,7 +37,7 @@ def checked(monkeypatch):
         endpoints.append(given)
         return Record(ip=given.ip, port=given.port, time=None)
 
-    monkeypatch.setattr("verifier.prober.Prober.check", check)
+    monkeypatch.setattr("verifier.checks.endpoint.Prober.check", check)
     return endpoints
 
 

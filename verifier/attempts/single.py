@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from time import monotonic
 
 from blocklists.gate import Gate
+from verifier.attempts.turns import Turn
 from verifier.clients import CLIENTS, Client, Exchange, Link, Options, Session
 from verifier.failures import AttemptFailed, Paused
 from verifier.messages import status_of
 from verifier.record import Endpoint, Failure, Status
 from verifier.settings import VerifySettings
-from verifier.turns import Turn
 
 _SPARE_DESCRIPTORS = 64  # for the inventory, the gate's files, and imports
 _LOCAL_RETRIES = (0.05, 0.2, 0.75, 2.0)  # the pauses before them

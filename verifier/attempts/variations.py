@@ -6,11 +6,11 @@ from typing import Any
 
 import dns.rcode
 
-from verifier.certificates import Authorities, names_to_try
+from verifier.attempts.single import Attempt, Budget, Call, Dialer
+from verifier.attempts.turns import Turn
+from verifier.certificates.chain import Authorities, names_to_try
 from verifier.clients import Session
-from verifier.dialer import Attempt, Budget, Call, Dialer
 from verifier.record import Failure, Framing, Stage, Status
-from verifier.turns import Turn
 
 _MAX_ATTEMPTS = 10
 _REJECTIONS = (Failure.TLS_ERROR, Failure.CLOSED, Failure.HTTP_ERROR)

@@ -16,7 +16,7 @@ from OpenSSL import crypto
 
 from blocklists.addresses import Address
 from blocklists.errors import InputError
-from verifier import x509
+from verifier.certificates import x509
 from verifier.record import Certificate
 from verifier.text import is_hostname
 

@@ -12,7 +12,7 @@ import dns.rrset
 from dns.rdtypes.svcbbase import ParamKey
 
 from blocklists.addresses import parse_address
-from verifier.dialer import Call
+from verifier.attempts.single import Call
 from verifier.record import Designation, Endpoint
 from verifier.text import clean, is_hostname, is_url_path
 

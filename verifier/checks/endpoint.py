@@ -9,18 +9,18 @@ from typing import Any, Self
 
 from blocklists.addresses import Address
 from blocklists.gate import Gate
-from verifier import survey
-from verifier.certificates import Authorities
+from verifier.attempts.single import Attempt, Budget, Dialer, Excluded
+from verifier.attempts.turns import Turn
+from verifier.attempts.variations import names_in, needs_name, search, verdict, with_names
+from verifier.certificates.chain import Authorities
+from verifier.checks import other_protocols
+from verifier.checks.features import Explorer, first_sight
+from verifier.checks.other_protocols import Survey, Surveyor
 from verifier.clients.doq import DoqClient
-from verifier.dialer import Attempt, Budget, Dialer, Excluded
 from verifier.ledger import Ledger
-from verifier.offers import Explorer, first_sight
 from verifier.record import OTHER_PROTOCOLS, Endpoint, ProtocolResult, Record, Status
-from verifier.search import names_in, needs_name, search, verdict, with_names
 from verifier.settings import VerifySettings
-from verifier.survey import Survey, Surveyor
 from verifier.tasks import stop, together
-from verifier.turns import Turn
 
 # Deadlines, in timeouts. An endpoint is promised ten, and our own work needs some of that.
 _FIRST_CONTACT, _ENDPOINT = 3, 9.5
@@ -111,7 +111,7 @@ class Prober:
         budget.left += (_ENDPOINT - _FIRST_CONTACT) * timeout
         if needs_name(attempt):
             names = [*await host.doq_names(), *(await self._survey(endpoint.ip, host)).names]
-            budget.left = min(budget.left, (_ENDPOINT - survey.LONGEST) * timeout)
+            budget.left = min(budget.left, (_ENDPOINT - other_protocols.LONGEST) * timeout)
             if calls := with_names(attempt, names):
                 named = await search(self._dialer, calls, budget, host.turn)
                 attempt = named if named.status.rank > attempt.status.rank else attempt

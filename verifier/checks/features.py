@@ -7,11 +7,11 @@ from typing import Any
 from aioquic.tls import SessionTicket
 
 from scanner.quic import DOQ_ALPNS, V1, V2, draft, is_grease, version_name
+from verifier.attempts.single import Attempt, Budget, Call, Dialer
+from verifier.attempts.turns import Turn
+from verifier.clients.drafts import VERSIONS
 from verifier.clients.quic import QuicClient
-from verifier.dialer import Attempt, Budget, Call, Dialer
-from verifier.drafts import VERSIONS
 from verifier.record import Failure
-from verifier.turns import Turn
 
 _RESERVED_VERSION = 0x1A2A3A4A  # draws Version Negotiation, and leaves no state behind
 _TRIED_ONE_BY_ONE = (V1, V2, draft(34), draft(32), draft(29))

@@ -8,14 +8,14 @@ from typing import Any
 import dns.flags
 
 from blocklists.addresses import Address
-from verifier import ddr
-from verifier.certificates import Authorities
+from verifier.attempts.single import Attempt, Budget, Dialer
+from verifier.attempts.variations import names_in, needs_name, search, verdict, with_names
+from verifier.certificates.chain import Authorities
+from verifier.checks import ddr
 from verifier.clients.link import fast_open_available
 from verifier.clients.stream import StreamClient
-from verifier.dialer import Attempt, Budget, Dialer
 from verifier.messages import offers_keepalive
 from verifier.record import OTHER_PROTOCOLS, Designation, Endpoint, ProtocolResult
-from verifier.search import names_in, needs_name, search, verdict, with_names
 from verifier.tasks import together
 
 # Deadlines, in timeouts. The protocols run side by side, so a survey lasts at most their sum.

@@ -10,8 +10,8 @@ from aioquic.quic.connection import QuicConnectionAdapter, QuicConnectionState
 from aioquic.quic.events import ConnectionTerminated
 from aioquic.quic.packet import QuicHeader
 
-from verifier.drafts import DraftConnection
-from verifier.x509 import public_key
+from verifier.certificates.x509 import public_key
+from verifier.clients.drafts import DraftConnection
 
 # No post-quantum share: the ClientHello must fit one datagram.
 _GROUPS = (tls.Group.X25519, tls.Group.SECP256R1, tls.Group.SECP384R1, tls.Group.SECP521R1, tls.Group.X448)

@@ -17,9 +17,9 @@ from aioquic.tls import AlertDescription, SessionTicket
 from scanner.quic import V1, is_grease, version_name
 from verifier.clients.amplification import AmplificationWatch
 from verifier.clients.base import Client, Exchange
+from verifier.clients.drafts import VERSIONS
 from verifier.clients.engine import Engine
 from verifier.clients.link import Moment, UdpLink, idle_timeout
-from verifier.drafts import VERSIONS
 from verifier.failures import AttemptFailed
 from verifier.messages import Query
 from verifier.record import Failure

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import IO
 
-from doqscan.inventory import upstreams
-from doqscan.inventory.database import Inventory
-from doqscan.inventory.selection import Filters, Resolver, Selection
-from doqscan.tables import TableWriter
+from doqscan.formats import upstreams
+from doqscan.formats.tables import TableWriter
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.reading.selection import Filters, Resolver, Selection
 from verifier.record import OTHER_PROTOCOLS, Status
 
 __all__ = ["COLUMNS", "LINE_FORMATS", "Filters", "export_resolvers", "select_resolvers", "write_resolvers"]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import asyncpg
 
 from blocklists.errors import InputError
-from doqscan.inventory.database import DATABASE_ERRORS, Connection, Inventory, InventoryError
-from doqscan.inventory.observations import storable
+from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory, InventoryError
+from doqscan.inventory.writing.observations import storable
 
 if TYPE_CHECKING:
     from asyncpg.cursor import Cursor

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import Any, Self
 
-from doqscan.inventory.database import Inventory
+from doqscan.inventory.connection import Inventory
 from verifier.record import Status
 
 log = logging.getLogger(__name__)

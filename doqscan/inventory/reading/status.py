@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 
-from doqscan.inventory.database import Inventory
+from doqscan.inventory.connection import Inventory
 
 WEEKS, SCANS = 6, 8
 

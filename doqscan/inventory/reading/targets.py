@@ -7,8 +7,8 @@ from collections import Counter
 from dataclasses import asdict, dataclass
 
 from blocklists.errors import InputError
-from doqscan.inventory.database import Inventory
-from doqscan.inventory.selection import Filters, Resolver, Selection
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.reading.selection import Filters, Resolver, Selection
 from verifier.record import Status
 
 log = logging.getLogger(__name__)

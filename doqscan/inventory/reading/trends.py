@@ -7,7 +7,8 @@ from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import Any
 
-from doqscan.inventory.database import Inventory, open_inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.database import open_inventory
 from doqscan.location import Location
 
 log = logging.getLogger(__name__)

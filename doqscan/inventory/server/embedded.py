@@ -11,9 +11,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
-from doqscan.inventory import keeper
 from doqscan.inventory.errors import InventoryError
-from doqscan.inventory.programs import environment, programs
+from doqscan.inventory.server import keeper
+from doqscan.inventory.server.programs import environment, programs
 from doqscan.location import Location
 
 MAX_SOCKET_PATH = 107

@@ -9,9 +9,9 @@ from ipaddress import ip_address
 from typing import Any, Self
 
 from blocklists.sets import AddressSet
-from doqscan.inventory.coverage import note_optouts, uncover
-from doqscan.inventory.database import Connection, named_queries
-from doqscan.inventory.observations import ResponderRow, add_records, add_responders
+from doqscan.inventory.connection import Connection, named_queries
+from doqscan.inventory.writing.coverage import note_optouts, uncover
+from doqscan.inventory.writing.observations import ResponderRow, add_records, add_responders
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import logging
 
-from doqscan.inventory.database import DATABASE_ERRORS, Inventory, explain
+from doqscan.inventory.connection import DATABASE_ERRORS, Inventory, explain
 
 log = logging.getLogger(__name__)
 

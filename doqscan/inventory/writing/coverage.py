@@ -7,7 +7,7 @@ from itertools import islice
 
 from blocklists.sets import AddressSet
 from blocklists.spans import pack
-from doqscan.inventory.database import Connection, named_queries
+from doqscan.inventory.connection import Connection, named_queries
 
 RANGES_PER_PIECE = 32  # keeps a row under the size at which Postgres compresses it
 PIECES_PER_STATEMENT = 2000

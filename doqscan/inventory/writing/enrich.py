@@ -6,12 +6,12 @@ from datetime import date
 from functools import reduce
 
 from blocklists.addresses import Address
-from doqscan.inventory.counts import save_counts
-from doqscan.inventory.database import Connection, Inventory, named_queries
-from doqscan.inventory.geo import GeoDatabase, open_databases
-from doqscan.inventory.observations import storable
-from doqscan.inventory.places import Place
-from doqscan.inventory.scans import week_of
+from doqscan.formats.geo import GeoDatabase, open_databases
+from doqscan.formats.places import Place
+from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.weeks import week_of
+from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.observations import storable
 
 __all__ = ["enrich", "fill_locations", "open_databases"]
 

@@ -9,13 +9,13 @@ import asyncpg
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.inventory.counts import save_counts
-from doqscan.inventory.coverage import cover, digest_of, note_optouts
-from doqscan.inventory.database import Connection, Inventory, named_queries
-from doqscan.inventory.enrich import fill_locations
-from doqscan.inventory.imported import Findings
-from doqscan.inventory.observations import add_records, add_responders, storable
-from doqscan.inventory.scans import in_utc, week_of
+from doqscan.formats.findings import Findings
+from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.weeks import in_utc, week_of
+from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.coverage import cover, digest_of, note_optouts
+from doqscan.inventory.writing.enrich import fill_locations
+from doqscan.inventory.writing.observations import add_records, add_responders, storable
 
 _FAMILIES = {4: "0.0.0.0/0", 6: "::/0"}
 

@@ -8,7 +8,7 @@ from typing import Any
 import asyncpg
 
 from blocklists.addresses import Address
-from doqscan.inventory.database import Connection, named_queries
+from doqscan.inventory.connection import Connection, named_queries
 
 # scan_id, shard, ip, port, probe, reply, versions, time: the columns of `responders`.
 ResponderRow = tuple[int, int, Address, int, str | None, str | None, Sequence[str] | None, datetime]

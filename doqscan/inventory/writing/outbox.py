@@ -10,8 +10,8 @@ from contextlib import suppress
 from itertools import islice
 from typing import Protocol
 
-from doqscan.inventory.database import DATABASE_ERRORS, Connection, Inventory, InventoryError, explain
-from doqscan.inventory.spool import Spool, Spoolable
+from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory, InventoryError, explain
+from doqscan.inventory.writing.spool import Spool, Spoolable
 
 log = logging.getLogger(__name__)
 

@@ -11,11 +11,11 @@ from typing import Any, Literal, Protocol, Self
 from blocklists.addresses import Address
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.inventory.batch import Batch
-from doqscan.inventory.counts import save_counts
-from doqscan.inventory.database import Inventory
-from doqscan.inventory.outbox import PATIENCE, Outbox
-from doqscan.inventory.spool import Spool
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.writing.batch import Batch
+from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.outbox import PATIENCE, Outbox
+from doqscan.inventory.writing.spool import Spool
 
 
 class Responder(Protocol):

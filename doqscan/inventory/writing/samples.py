@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self
 from uuid import UUID
 
-from doqscan.inventory.database import Connection, Inventory, named_queries
-from doqscan.inventory.outbox import PATIENCE, Outbox
-from doqscan.inventory.spool import Spool, load_left_behind, token_of, whole_lines
+from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.writing.outbox import PATIENCE, Outbox
+from doqscan.inventory.writing.spool import Spool, load_left_behind, token_of, whole_lines
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from typing import BinaryIO, Protocol
 from uuid import UUID
 
 from doqscan.files import sync_folder
-from doqscan.inventory.batch import Batch
-from doqscan.inventory.counts import save_counts
-from doqscan.inventory.database import DATABASE_ERRORS, Inventory, explain
+from doqscan.inventory.connection import DATABASE_ERRORS, Inventory, explain
+from doqscan.inventory.writing.batch import Batch
+from doqscan.inventory.writing.counts import save_counts
 
 log = logging.getLogger(__name__)
 

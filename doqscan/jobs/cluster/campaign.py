@@ -5,11 +5,11 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from doqscan.exclusions import build_gate, opened
-from doqscan.inventory.database import Inventory
+from doqscan.exclusions.gate import build_gate, opened
+from doqscan.inventory.connection import Inventory
 from doqscan.inventory.lease import leased
-from doqscan.jobs.distribute import Machine
-from doqscan.jobs.queue import Queue
+from doqscan.jobs.cluster.distribute import Machine
+from doqscan.jobs.cluster.queue import Queue
 from doqscan.measure.campaigns import Campaign, Cancelled, load_campaign, measuring
 from doqscan.measure.rounds import next_due
 

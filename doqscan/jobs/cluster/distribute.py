@@ -12,13 +12,13 @@ from blocklists.errors import DoqscanError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.background import beside
-from doqscan.exclusions import build_gate, opened
-from doqscan.inventory.database import DATABASE_ERRORS, Connection, Inventory
+from doqscan.exclusions.gate import build_gate, opened
+from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.watched import Register
+from doqscan.jobs.cluster.queue import Queue
 from doqscan.jobs.job import Job
-from doqscan.jobs.queue import Queue
 from doqscan.jobs.shard import check_job, run_shard
 from doqscan.location import Location
 from scanner.plan import make_plan

@@ -16,7 +16,7 @@ from typing import Any
 import asyncpg
 
 from blocklists.errors import DoqscanError
-from doqscan.inventory.database import Inventory
+from doqscan.inventory.connection import Inventory
 
 try:
     from pgqueuer import Job, Queries

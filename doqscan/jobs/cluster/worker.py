@@ -9,12 +9,12 @@ from typing import Any
 
 from blocklists.errors import DoqscanError
 from doqscan.background import beside
-from doqscan.inventory.database import DATABASE_ERRORS, Inventory
+from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
 from doqscan.inventory.lease import Busy
 from doqscan.inventory.outage import OUTAGES, outlasting
-from doqscan.jobs.campaign import round_kind, take_round
-from doqscan.jobs.distribute import SHARD, Machine, take_shard
-from doqscan.jobs.queue import HEARTBEAT_SECONDS, Job, Queue, payload_of
+from doqscan.jobs.cluster.campaign import round_kind, take_round
+from doqscan.jobs.cluster.distribute import SHARD, Machine, take_shard
+from doqscan.jobs.cluster.queue import HEARTBEAT_SECONDS, Job, Queue, payload_of
 
 log = logging.getLogger(__name__)
 

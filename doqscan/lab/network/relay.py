@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from blocklists.errors import DoqscanError
-from doqscan.lab import namespace, tun
 from doqscan.lab.hosts import Host
-from doqscan.lab.link import Lane, Link
+from doqscan.lab.network import namespace, tun
+from doqscan.lab.network.link import Lane, Link
 
 # The address that the hosts see their clients come from.
 CLIENT = "127.54.0.1"

@@ -16,7 +16,7 @@ from aioquic.quic.packet import (
 from aioquic.quic.packet_builder import QuicPacketBuilder
 
 from doqscan.lab.hosts import Host
-from verifier.drafts import DraftConnection
+from verifier.clients.drafts import DraftConnection
 
 CLASSIC_GROUPS = [tls.Group.X25519, tls.Group.SECP256R1, tls.Group.SECP384R1]
 

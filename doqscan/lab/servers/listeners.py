@@ -9,9 +9,9 @@ from dataclasses import replace
 from functools import partial
 
 from blocklists.errors import DoqscanError
-from doqscan.lab import tcp, udp
 from doqscan.lab.hosts import Host, Service, Web
-from doqscan.lab.quic import QuicListener
+from doqscan.lab.servers import tcp, udp
+from doqscan.lab.servers.quic import QuicListener
 
 BACKLOG = 512
 RECEIVE_BUFFER = 4 << 20

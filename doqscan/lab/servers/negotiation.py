@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from aioquic.quic.packet import encode_quic_version_negotiation
 
 from doqscan.lab.hosts import Host
-from verifier.drafts import VERSIONS
+from verifier.clients.drafts import VERSIONS
 
 SMALLEST_INITIAL = 1200
 GREASE = 0x5A6A7A8A

@@ -12,11 +12,11 @@ from aioquic.quic.packet import QuicHeader, QuicPacketType, pull_quic_header
 from aioquic.tls import SessionTicket
 
 from doqscan.lab import certificates
-from doqscan.lab.handshake import ServerConnection
 from doqscan.lab.hosts import IDLE_SECONDS, Host
-from doqscan.lab.negotiation import SMALLEST_INITIAL, negotiate, version_of
-from doqscan.lab.streams import DoqStreams, Http3Streams, Streams
-from verifier.drafts import encode_retry
+from doqscan.lab.servers.handshake import ServerConnection
+from doqscan.lab.servers.negotiation import SMALLEST_INITIAL, negotiate, version_of
+from doqscan.lab.servers.streams import DoqStreams, Http3Streams, Streams
+from verifier.clients.drafts import encode_retry
 
 ID_BYTES = 8
 TAG_BYTES = 16

@@ -8,9 +8,9 @@ from aioquic.h3.connection import ErrorCode, H3Connection
 from aioquic.quic import events
 from aioquic.quic.connection import QuicConnection
 
-from doqscan.lab import answers, web
-from doqscan.lab.delivery import Delivery
 from doqscan.lab.hosts import Host
+from doqscan.lab.servers import answers, web
+from doqscan.lab.servers.delivery import Delivery
 
 # RFC 9250 section 4.3.
 DOQ_INTERNAL_ERROR = 1

@@ -17,10 +17,10 @@ import h2.events
 import h2.exceptions
 import h11
 
-from doqscan.lab import answers, web
 from doqscan.lab.certificates import key_and_certificate_pem
-from doqscan.lab.delivery import Delivery
 from doqscan.lab.hosts import IDLE_SECONDS, Certificate, Host
+from doqscan.lab.servers import answers, web
+from doqscan.lab.servers.delivery import Delivery
 
 
 def tls_context(host: Host, *alpns: str) -> ssl.SSLContext:

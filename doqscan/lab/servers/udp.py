@@ -5,9 +5,9 @@ import random
 from collections.abc import Callable
 from typing import Any, cast
 
-from doqscan.lab import answers
 from doqscan.lab.hosts import Fault, Host, Service
-from doqscan.lab.negotiation import negotiate_in_circles
+from doqscan.lab.servers import answers
+from doqscan.lab.servers.negotiation import negotiate_in_circles
 
 DNS_HEADER_BYTES = 12
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from urllib.parse import parse_qs
 
-from doqscan.lab import answers
 from doqscan.lab.hosts import BAIT, DEFAULT_DOH_PATH, Fault, Host, Web
+from doqscan.lab.servers import answers
 
 DNS_MESSAGE = b"application/dns-message"
 WELCOME = b"<!doctype html><title>Welcome</title><h1>It works!</h1>"

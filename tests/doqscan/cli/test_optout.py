@@ -4,7 +4,7 @@ from ipaddress import ip_address
 import pytest
 
 from blocklists.errors import DoqscanError
-from doqscan.exclusions import build_gate
+from doqscan.exclusions.gate import build_gate
 from doqscan.location import Location
 from tests.postgres import BundledPostgres, query
 from tests.waiting import eventually

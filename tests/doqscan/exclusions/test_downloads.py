@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from blocklists.errors import DoqscanError, InputError
-from doqscan.downloads import refreshed
+from doqscan.exclusions.downloads import refreshed
 
 GOOD = b"HTTP/1.0 200 OK\r\n\r\n127.10.0.0/24\n"
 BAD = {

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from blocklists.errors import InputError
-from doqscan.results import parse_endpoints, read_endpoints, read_rows
+from doqscan.formats.endpoints import parse_endpoints, read_endpoints, read_rows
 
 WITH_PORTS = [("127.10.0.1", 853), ("2001:db8::1", 8853)]
 OBJECTS = [{"ip": ip, "port": port, "note": "{["} for ip, port in WITH_PORTS]

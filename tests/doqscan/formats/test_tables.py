@@ -8,8 +8,8 @@ from ipaddress import ip_interface
 import pytest
 
 from doqscan.files import replacing
+from doqscan.formats.tables import FORMATS, TableWriter
 from doqscan.location import redact
-from doqscan.tables import FORMATS, TableWriter
 
 
 def written(format, *rows, columns=None):

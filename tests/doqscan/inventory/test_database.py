@@ -5,7 +5,8 @@ import asyncio
 import pytest
 
 from blocklists.errors import DoqscanError
-from doqscan.inventory.database import InventoryError, open_inventory
+from doqscan.inventory.connection import InventoryError
+from doqscan.inventory.database import open_inventory
 from doqscan.inventory.migrations import known_migrations
 from doqscan.location import Location
 from tests.inventories import record, rows, scan

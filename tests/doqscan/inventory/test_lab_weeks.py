@@ -10,7 +10,7 @@ from ipaddress import ip_address
 
 import pytest
 
-from doqscan.inventory import keeper
+from doqscan.inventory.server import keeper
 from doqscan.lab.population import population
 from scanner.quic import DOQ_PORTS
 from tests.inventories import week

@@ -5,8 +5,8 @@ from datetime import UTC, date, datetime, timedelta, timezone
 import pytest
 
 from blocklists.sets import AddressSet
-from doqscan.inventory.recorder import Recorder
-from doqscan.inventory.scans import week_of
+from doqscan.inventory.weeks import week_of
+from doqscan.inventory.writing.recorder import Recorder
 from tests.inventories import address, new_scan, opt_out, record, responder, rows, scan, week
 
 

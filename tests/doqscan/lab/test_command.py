@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from doqscan.lab.misbehaving import MISBEHAVING
-from doqscan.lab.namespace import CLONE_NEWUSER
+from doqscan.lab.network.namespace import CLONE_NEWUSER
 from doqscan.lab.population import population
 from tests.lab import CA_FILE, read_truth, truth
 

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from ipaddress import ip_address
 
 from blocklists.gate import Gate
-from doqscan.inventory.samples import SampleWriter
+from doqscan.inventory.writing.samples import SampleWriter
 from doqscan.measure.campaigns import create_campaign
 from doqscan.measure.rounds import Measurement
 from doqscan.measure.sample import Sample

@@ -6,9 +6,9 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from doqscan.jobs.campaign import round_kind, start_campaign, take_round
-from doqscan.jobs.distribute import Machine
-from doqscan.jobs.queue import Queue, payload_of
+from doqscan.jobs.cluster.campaign import round_kind, start_campaign, take_round
+from doqscan.jobs.cluster.distribute import Machine
+from doqscan.jobs.cluster.queue import Queue, payload_of
 from doqscan.lab.hosts import Service
 from doqscan.measure.campaigns import cancel_campaign
 from tests.doqscan.measure.rig import new_campaign
@@ -95,7 +95,7 @@ async def test_a_repeated_round_asks_only_for_what_is_missing(inventory, monkeyp
     )
     added = []
     monkeypatch.setattr(
-        "doqscan.inventory.samples.SampleWriter.add", lambda _, samples: added.extend(samples)
+        "doqscan.inventory.writing.samples.SampleWriter.add", lambda _, samples: added.extend(samples)
     )
     await take_round(inventory, Machine("here"), payload)
     assert [sample["protocol"] for sample in added] == ["do53_udp"] * len(IPS)

@@ -13,7 +13,7 @@ import pytest
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from doqscan.exclusions import build_gate
+from doqscan.exclusions.gate import build_gate
 from doqscan.measure.campaigns import create_campaign
 from doqscan.measure.rounds import Measurement
 from doqscan.measure.settings import MeasureSettings

@@ -5,8 +5,9 @@ from asyncio.subprocess import PIPE
 
 import pytest
 
-from doqscan.inventory.database import InventoryError, open_inventory
-from doqscan.inventory.samples import SampleWriter, load_spooled_samples
+from doqscan.inventory.connection import InventoryError
+from doqscan.inventory.database import open_inventory
+from doqscan.inventory.writing.samples import SampleWriter, load_spooled_samples
 from doqscan.location import Location
 from tests.doqscan.measure.rig import new_campaign, sample
 from tests.inventories import address, rows

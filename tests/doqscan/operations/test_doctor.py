@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from doqscan.doctor import check_tracking
-from scanner.conntrack import Table, read_table
+from doqscan.operations.doctor import check_tracking
+from scanner.network.conntrack import Table, read_table
 
 
 def checks(done):

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from blocklists.sets import AddressSet
 from blocklists.spans import unpack
-from scanner.order import Order
-from scanner.pool import Pool
+from scanner.probes.pool import Pool
+from scanner.probes.replies import Datagram, Validator
 from scanner.quic import V1, V2, draft, parse_long_header
-from scanner.replies import Datagram, Validator
 from scanner.settings import ScanSettings
+from scanner.targets.order import Order
 from tests.scanner.hosts import SERVER_ID, negotiation, server_initial
 
 SETTINGS = ScanSettings(AddressSet.of("127.0.0.0/24", "::1"), ports=(784, 853), repeat=2, seed=1)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from blocklists.sets import AddressSet
-from scanner.dispatch import dispatch
 from scanner.errors import ScanError
-from scanner.lanes import Load
+from scanner.network.batches import Load
+from scanner.processes.dispatch import dispatch
 
 BASE = 127 << 24
 NOTHING = AddressSet()

@@ -5,7 +5,7 @@ from bisect import bisect_left
 
 import pytest
 
-from scanner.pacing import Pacer
+from scanner.processes.pacing import Pacer
 
 
 def departures(pacer, seconds, stalls=(), start=1000.0):

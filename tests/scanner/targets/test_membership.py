@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blocklists.spans import Spans
-from scanner.lookup import Lookup
+from scanner.targets.membership import Lookup
 
 addresses = st.sampled_from([0, 2**32 - 1]) | st.integers(0, 2**32 - 1)
 

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 from blocklists.addresses import Interval
 from blocklists.sets import AddressSet
-from scanner.order import Order
-from scanner.permutation import Permutation
 from scanner.plan import plan_for
 from scanner.settings import ScanSettings
-from scanner.sieve import Sieve
+from scanner.targets.allowed import Sieve
+from scanner.targets.order import Order
+from scanner.targets.permutation import Permutation
 
 # Both ends of IPv4, and IPv6 addresses around a carry into the upper half. Nothing here is sent.
 BASES = [(4, 0), (4, 127 << 24), (4, 2**32 - 400), (6, (0x20010DB8 << 96) + 2**64 - 150)]

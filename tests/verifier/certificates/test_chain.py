@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from blocklists.errors import InputError
 from tests.verifier.servers import DER, make_certificate
 from tests.verifier.test_parsers import EDITS, edited
-from verifier.certificates import Authorities, names_to_try
+from verifier.certificates.chain import Authorities, names_to_try
 
 HERE = ip_address("127.0.0.1")
 ROOT = make_certificate("Root", [], ca=True)

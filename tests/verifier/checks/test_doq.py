@@ -21,7 +21,7 @@ from tests.verifier.servers import (
     until,
     verified,
 )
-from verifier.drafts import _old_retry_tag
+from verifier.clients.drafts import _old_retry_tag
 
 
 def outcome(record):

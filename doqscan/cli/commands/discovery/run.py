@@ -12,16 +12,17 @@ import click
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from doqscan.cli.base import command, location, run_async, typed
+from doqscan.cli.commands.discovery.scan import resumed_settings
+from doqscan.cli.commands.discovery.verify import verify_options
+from doqscan.cli.commands.inventory.enrich import geo_option
 from doqscan.cli.config import FlagOnly
-from doqscan.cli.enrich import geo_option
 from doqscan.cli.options import DATE, Output, gate_options, output_options
 from doqscan.cli.run_display import RunProgress
-from doqscan.cli.scan import resumed_settings
 from doqscan.cli.scan_display import preview, show_plan
 from doqscan.cli.scan_flags import scan_options
-from doqscan.cli.verify import verify_options
-from doqscan.exclusions import opened
-from doqscan.inventory.database import Inventory, open_inventory
+from doqscan.exclusions.gate import opened
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.database import open_inventory
 from doqscan.inventory.scans import known_endpoints, load_shard
 from doqscan.jobs import known as narrowing
 from doqscan.jobs.job import Job

@@ -46,7 +46,7 @@ def _settings(
 ) -> VerifySettings:
     settings = VerifySettings(**{**locals(), "protocols": tuple(protocols.replace(",", " ").split())})
     if ca_file is not None:
-        from verifier.certificates import Authorities
+        from verifier.certificates.chain import Authorities
 
         Authorities(ca_file)  # a bad file must stop a scan before it starts
     return settings

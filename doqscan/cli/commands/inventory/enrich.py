@@ -8,8 +8,8 @@ import click
 
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.options import DATE, FILE
-from doqscan.inventory.enrich import enrich, open_databases
-from doqscan.inventory.reading import open_for_reading
+from doqscan.inventory.reading.trends import open_for_reading
+from doqscan.inventory.writing.enrich import enrich, open_databases
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ import click
 
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.options import DATE, Decorator, Output, bundle, output_options
-from doqscan.inventory.continents import CONTINENT_OF
-from doqscan.inventory.export import LINE_FORMATS, Filters, select_resolvers, write_resolvers
-from doqscan.inventory.places import parse_asn
-from doqscan.inventory.reading import open_for_reading
+from doqscan.formats.continents import CONTINENT_OF
+from doqscan.formats.places import parse_asn
+from doqscan.inventory.reading.export import LINE_FORMATS, Filters, select_resolvers, write_resolvers
+from doqscan.inventory.reading.trends import open_for_reading
 from verifier.record import PROTOCOLS, Status
 
 _Value = TypeVar("_Value")

@@ -9,14 +9,14 @@ import click
 from blocklists.lists import read_list
 from blocklists.text import display_name
 from doqscan.cli.base import command, location, run_async
+from doqscan.cli.commands.inventory.enrich import geo_option
 from doqscan.cli.config import FlagOnly
-from doqscan.cli.enrich import geo_option
 from doqscan.cli.options import DATE, FILE
+from doqscan.formats.findings import read_findings
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.enrich import enrich, open_databases
-from doqscan.inventory.imported import read_findings
-from doqscan.inventory.imports import Import, store_import
-from doqscan.inventory.scans import week_of
+from doqscan.inventory.weeks import week_of
+from doqscan.inventory.writing.enrich import enrich, open_databases
+from doqscan.inventory.writing.imports import Import, store_import
 
 log = logging.getLogger(__name__)
 

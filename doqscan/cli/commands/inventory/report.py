@@ -7,7 +7,7 @@ import click
 
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.options import FILE
-from doqscan.inventory.reading import open_for_reading
+from doqscan.inventory.reading.trends import open_for_reading
 
 log = logging.getLogger(__name__)
 

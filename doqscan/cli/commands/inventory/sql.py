@@ -6,8 +6,8 @@ from blocklists.text import read_blocks
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import FILE, Output, output_options
-from doqscan.inventory.reading import open_for_reading
-from doqscan.inventory.readonly import read_only
+from doqscan.inventory.reading.readonly import read_only
+from doqscan.inventory.reading.trends import open_for_reading
 
 
 @command("sql", example='doqscan sql "SELECT alpn, count(*) FROM resolvers GROUP BY alpn"')

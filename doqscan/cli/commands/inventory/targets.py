@@ -6,13 +6,13 @@ import click
 from click.core import ParameterSource
 
 from doqscan.cli.base import command, location, run_async
+from doqscan.cli.commands.inventory.export import filter_options
 from doqscan.cli.config import FlagOnly
-from doqscan.cli.export import filter_options
 from doqscan.cli.options import Output, bundle, output_options
-from doqscan.inventory.export import LINE_FORMATS, write_resolvers
-from doqscan.inventory.reading import open_for_reading
-from doqscan.inventory.selection import Resolver
-from doqscan.inventory.targets import GROUPS, Criteria, load_target_set, pick_targets, save_target_set
+from doqscan.inventory.reading.export import LINE_FORMATS, write_resolvers
+from doqscan.inventory.reading.selection import Resolver
+from doqscan.inventory.reading.targets import GROUPS, Criteria, load_target_set, pick_targets, save_target_set
+from doqscan.inventory.reading.trends import open_for_reading
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import click
 
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.options import Output, output_options
-from doqscan.inventory.reading import TREND_VIEWS, open_for_reading, read_trend
+from doqscan.inventory.reading.trends import TREND_VIEWS, open_for_reading, read_trend
 
 
 @command("trends", example="doqscan trends\ndoqscan trends --by alpn --format json")

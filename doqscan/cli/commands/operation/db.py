@@ -9,10 +9,11 @@ from blocklists.errors import InputError
 from doqscan.cli.base import group, location, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.inventory.backup import back_up, restore
-from doqscan.inventory.counts import save_counts
-from doqscan.inventory.database import open_inventory, without_password
-from doqscan.inventory.embedded import EmbeddedServer
+from doqscan.inventory.connection import without_password
+from doqscan.inventory.database import open_inventory
 from doqscan.inventory.migrations import known_migrations, migrate
+from doqscan.inventory.server.embedded import EmbeddedServer
+from doqscan.inventory.writing.counts import save_counts
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,10 @@ from doqscan.cli.base import group, location, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.messages import counted
 from doqscan.cli.options import FILE, Output, gate_options, output_options
-from doqscan.exclusions import listed_exclusions
+from doqscan.exclusions.gate import listed_exclusions
 from doqscan.inventory import optouts
-from doqscan.inventory.database import Inventory, open_inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.database import open_inventory
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from blocklists.errors import InputError
 from doqscan.cli.base import command
 from doqscan.cli.options import bundle, contact_option
 from doqscan.cli.scan_flags import ports_option, probe_option
-from doqscan.infopage import Identity, write_page
+from doqscan.operations.infopage import Identity, write_page
 
 log = logging.getLogger(__name__)
 

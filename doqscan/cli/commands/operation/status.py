@@ -10,10 +10,10 @@ import click
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import FILE, Output
+from doqscan.formats.tables import TableWriter, json_value, printable
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.status import Status, read_status
-from doqscan.metrics import exposition, serve_metrics
-from doqscan.tables import TableWriter, json_value, printable
+from doqscan.inventory.reading.status import Status, read_status
+from doqscan.operations.metrics import exposition, serve_metrics
 
 
 def _listener(ctx: click.Context, option: click.Parameter, text: str | None) -> tuple[str, int] | None:

@@ -16,25 +16,26 @@ from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.background import beside
 from doqscan.cli.base import command, location, run_async
+from doqscan.cli.commands.discovery.run import date_option, vantage_option
+from doqscan.cli.commands.discovery.verify import verify_options
+from doqscan.cli.commands.inventory.enrich import geo_option
+from doqscan.cli.commands.operation.page import identity_options
 from doqscan.cli.config import FlagOnly
-from doqscan.cli.enrich import geo_option
 from doqscan.cli.options import DURATION, Output, bundle, gate_options, output_options
-from doqscan.cli.page import identity_options
-from doqscan.cli.run import date_option, vantage_option
 from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import show_plan
 from doqscan.cli.scan_flags import scan_options
-from doqscan.cli.verify import verify_options
-from doqscan.exclusions import opened
-from doqscan.infopage import Identity
-from doqscan.inventory.database import Inventory, open_inventory
-from doqscan.inventory.scans import week_of
+from doqscan.exclusions.gate import opened
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.database import open_inventory
+from doqscan.inventory.weeks import week_of
 from doqscan.jobs.job import Job
 from doqscan.jobs.routine import Routine, due_stages, plan_stages
 from doqscan.jobs.run import gate_arguments
 from doqscan.jobs.shard import check_job, run_shard
 from doqscan.jobs.weekly import Weekly
-from doqscan.metrics import keep_writing_metrics, write_metrics
+from doqscan.operations.infopage import Identity
+from doqscan.operations.metrics import keep_writing_metrics, write_metrics
 from scanner.plan import Plan, make_plan
 from scanner.settings import ScanSettings
 from verifier.settings import VerifySettings
@@ -198,7 +199,7 @@ class _ThisMachine:
 
 class _Workers:
     def __init__(self, inventory: Inventory, gate: Gate) -> None:
-        from doqscan.jobs.distribute import distribute  # needs the extra "cluster"
+        from doqscan.jobs.cluster.distribute import distribute  # needs the extra "cluster"
 
         self._inventory, self._gate, self._distribute = inventory, gate, distribute
 

@@ -8,10 +8,10 @@ from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.text import is_piped
 from doqscan.cli.base import command, location, run_async
+from doqscan.cli.commands.discovery.run import vantage_option
 from doqscan.cli.options import FILE, gate_options
-from doqscan.cli.run import vantage_option
 from doqscan.cli.scan_flags import path_options
-from doqscan.exclusions import opened
+from doqscan.exclusions.gate import opened
 from doqscan.inventory.database import open_inventory
 
 
@@ -29,8 +29,8 @@ def cli(
     Targets, rate, contact and exclusions come with each job. Lists given here exclude more.
     """
     # These need the extra "cluster", which `doqscan --help` does not.
-    from doqscan.jobs.distribute import Machine
-    from doqscan.jobs.worker import Worker
+    from doqscan.jobs.cluster.distribute import Machine
+    from doqscan.jobs.cluster.worker import Worker
 
     verifying = {name: value for name, value in (("workers", workers), ("ca_file", ca_file)) if value}
     machine = Machine(vantage, send_path, verifying, gate.blocklists, gate.allowlists)

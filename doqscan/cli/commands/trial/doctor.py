@@ -6,8 +6,8 @@ from blocklists.errors import DoqscanError
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.options import Output, output_options
 from doqscan.cli.scan_flags import bandwidth_option, ports_option, rate_option, sender_option
-from doqscan.doctor import FAILED, Check, examine
-from doqscan.tables import printable
+from doqscan.formats.tables import printable
+from doqscan.operations.doctor import FAILED, Check, examine
 from scanner.plan import WIRE_BYTES, asked_rate
 
 

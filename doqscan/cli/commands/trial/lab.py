@@ -8,7 +8,7 @@ import click
 
 from doqscan.cli.base import command, location
 from doqscan.lab.hosts import NETWORK
-from doqscan.lab.link import NETWORKS, Link
+from doqscan.lab.network.link import NETWORKS, Link
 from doqscan.lab.population import DEFAULT_HOSTS, MAX_HOSTS, population
 
 

@@ -20,9 +20,10 @@ from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import EndpointInput, endpoint_options
 from doqscan.cli.messages import counted
 from doqscan.cli.options import DURATION, Output, bundle, gate_options, output_options
-from doqscan.exclusions import opened
-from doqscan.inventory.database import Inventory, open_inventory
-from doqscan.inventory.targets import load_target_set
+from doqscan.exclusions.gate import opened
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.database import open_inventory
+from doqscan.inventory.reading.targets import load_target_set
 from doqscan.measure.plan import Plan, make_plan
 from doqscan.measure.sample import COLUMNS, Sample
 from doqscan.measure.settings import MODES, MeasureSettings
@@ -174,7 +175,7 @@ async def _run(
     from doqscan.measure.campaigns import create_campaign  # aioquic, which `--help` should not wait for
 
     if distribute:
-        from doqscan.jobs.campaign import start_campaign  # fails early without the extra `cluster`
+        from doqscan.jobs.cluster.campaign import start_campaign  # fails early without the extra `cluster`
     async with AsyncExitStack() as stack:
         inventory, targets = await _read_targets(stack, source, settings)
         plan = make_plan(targets, settings, await stack.enter_async_context(opened(gate)))

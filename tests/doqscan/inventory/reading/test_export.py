@@ -7,10 +7,10 @@ import json
 
 import pytest
 
-from doqscan.inventory import upstreams
-from doqscan.inventory.enrich import fill_locations
-from doqscan.inventory.export import COLUMNS, Filters, export_resolvers
-from doqscan.inventory.places import Place
+from doqscan.formats import upstreams
+from doqscan.formats.places import Place
+from doqscan.inventory.reading.export import COLUMNS, Filters, export_resolvers
+from doqscan.inventory.writing.enrich import fill_locations
 from tests.inventories import address, opt_out, record, rows, scan, week
 
 NAMED = {"sha256": "aa", "names": ["*.example.test", "DNS.example.test"], "trusted": True}

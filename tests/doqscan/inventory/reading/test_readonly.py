@@ -6,7 +6,7 @@ import pytest
 
 from blocklists.errors import InputError
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.readonly import read_only
+from doqscan.inventory.reading.readonly import read_only
 from doqscan.location import Location
 from tests.inventories import rows, scan
 

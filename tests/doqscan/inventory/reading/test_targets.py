@@ -5,9 +5,9 @@ from collections import Counter
 import pytest
 
 from blocklists.errors import InputError
-from doqscan.inventory.enrich import fill_locations
-from doqscan.inventory.places import Place
-from doqscan.inventory.targets import Criteria, load_target_set, pick_targets, save_target_set
+from doqscan.formats.places import Place
+from doqscan.inventory.reading.targets import Criteria, load_target_set, pick_targets, save_target_set
+from doqscan.inventory.writing.enrich import fill_locations
 from tests.inventories import address, opt_out, record, scan
 
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import pytest
 
-from doqscan.inventory import keeper
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.embedded import EmbeddedServer
-from doqscan.inventory.programs import programs
+from doqscan.inventory.server import keeper
+from doqscan.inventory.server.embedded import EmbeddedServer
+from doqscan.inventory.server.programs import programs
 from doqscan.location import Location
 
 USER = """

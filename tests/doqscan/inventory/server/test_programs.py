@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
-from doqscan.inventory import programs as finder
 from doqscan.inventory.errors import InventoryError
-from doqscan.inventory.programs import bundled, programs
+from doqscan.inventory.server import programs as finder
+from doqscan.inventory.server.programs import bundled, programs
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ from netaddr import IPSet
 
 from blocklists.addresses import parse_interval
 from blocklists.errors import InputError
-from doqscan.inventory.enrich import enrich, open_databases
-from doqscan.inventory.geo import RouteTable
-from doqscan.inventory.places import Place
+from doqscan.formats.geo import RouteTable
+from doqscan.formats.places import Place
+from doqscan.inventory.writing.enrich import enrich, open_databases
 from tests.inventories import address, rows, scan, week
 
 IPTOASN = """\

@@ -7,12 +7,12 @@ import pytest
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.inventory.enrich import fill_locations
-from doqscan.inventory.export import export_resolvers
-from doqscan.inventory.imported import read_findings
-from doqscan.inventory.imports import Import, store_import
-from doqscan.inventory.places import Place
+from doqscan.formats.findings import read_findings
+from doqscan.formats.places import Place
+from doqscan.inventory.reading.export import export_resolvers
 from doqscan.inventory.scans import known_endpoints
+from doqscan.inventory.writing.enrich import fill_locations
+from doqscan.inventory.writing.imports import Import, store_import
 from scanner.quic import DOQ_PORTS
 from tests.inventories import address, record, rows, scan, week
 

@@ -7,10 +7,11 @@ import pytest
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.inventory import outbox
-from doqscan.inventory.database import InventoryError, open_inventory
-from doqscan.inventory.recorder import Recorder
+from doqscan.inventory.connection import InventoryError
+from doqscan.inventory.database import open_inventory
 from doqscan.inventory.scans import known_endpoints, load_shard
+from doqscan.inventory.writing import outbox
+from doqscan.inventory.writing.recorder import Recorder
 from doqscan.location import Location
 from tests.inventories import NETWORK, address, new_scan, record, responder, rows, scan
 

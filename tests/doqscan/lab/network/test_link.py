@@ -9,7 +9,7 @@ import dns.message
 import dns.query
 import pytest
 
-from doqscan.lab.link import MAX_QUEUE_SECONDS, NETWORKS, Lane, Link
+from doqscan.lab.network.link import MAX_QUEUE_SECONDS, NETWORKS, Lane, Link
 from tests.lab import DO53, Host, serving
 
 HOST = Host("127.53.200.1", protocols=DO53)

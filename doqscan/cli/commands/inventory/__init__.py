@@ -1,0 +1,1 @@
+"""Commands that read the inventory, or fill it from files."""

@@ -1,0 +1,1 @@
+"""Commands that measure resolvers, or resolve through them."""

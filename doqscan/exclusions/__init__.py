@@ -1,0 +1,1 @@
+"""Joins blocklists, downloaded lists and the opt-out register into the gate."""

@@ -1,0 +1,1 @@
+"""Answers questions from the inventory, without changing what was observed."""

@@ -1,0 +1,1 @@
+"""The Postgres server that lives in doqscan's home folder."""

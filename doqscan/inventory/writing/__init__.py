@@ -1,0 +1,1 @@
+"""Stores results, and keeps them on disk while the database is away."""

@@ -1,0 +1,1 @@
+"""Spreads scans and campaigns over workers on several machines."""

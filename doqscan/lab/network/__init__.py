@@ -1,0 +1,1 @@
+"""The lab's sealed network, with its delay and loss."""

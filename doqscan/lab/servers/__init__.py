@@ -1,0 +1,1 @@
+"""The servers that the lab's hosts run."""

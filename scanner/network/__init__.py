@@ -1,0 +1,1 @@
+"""Routes, sockets and batches: how packets reach the kernel and come back."""

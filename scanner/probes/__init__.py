@@ -1,0 +1,1 @@
+"""The packets that a scan sends, and how their replies are recognised."""

@@ -1,0 +1,1 @@
+"""The senders and the receiver of a scan, and what they share."""

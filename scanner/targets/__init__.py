@@ -1,0 +1,1 @@
+"""Which endpoints a scan probes, and in what order."""

@@ -1,0 +1,1 @@
+"""Reads a server's certificates, and judges whether they are trusted."""
