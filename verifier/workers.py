@@ -1,15 +1,8 @@
-"""Spreads endpoints over child processes, all ports of an address to the same one.
-
-A child is a fresh interpreter that runs `serve`, so the user's script is never imported again. It stops
-when its standard input ends, which is also what it sees if the parent is killed.
-"""
+"""Spreads endpoints over child processes, all ports of an address to the same one."""
 
 import asyncio
-import os
 import pickle
 import socket
-import subprocess
-import sys
 import zlib
 from contextlib import suppress
 from dataclasses import replace
@@ -17,13 +10,12 @@ from typing import Any, Self
 
 from blocklists.errors import DoqscanError
 from blocklists.gate import Gate
+from scanner.children import ChildProcess
 from verifier.certificates.chain import Authorities
 from verifier.checks.endpoint import Prober
 from verifier.record import Endpoint, Record
 from verifier.settings import VerifySettings
 from verifier.tasks import stop
-
-_START = "import sys; sys.path[:] = sys.argv[1:]; from verifier.workers import serve; serve()"
 
 
 def _send(writer: asyncio.StreamWriter, message: object) -> None:
@@ -43,21 +35,13 @@ async def _receive(reader: asyncio.StreamReader) -> Any:
 
 class _Worker:
     def __init__(self) -> None:
-        self._channel, theirs = socket.socketpair()
-        with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-c", _START, *map(str, sys.path)],
-                stdin=theirs.fileno(),
-                stdout=subprocess.DEVNULL,
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,  # Ctrl-C is for the parent to handle
-            )
+        self._process = ChildProcess(serve, "verify")
         self._waiting: dict[Endpoint, asyncio.Future[Record]] = {}
         self._listener: asyncio.Task[None] | None = None
         self._trouble: DoqscanError | None = None
 
     async def start(self, settings: VerifySettings, gate: Gate) -> None:
-        reader, self._writer = await asyncio.open_unix_connection(sock=self._channel)
+        reader, self._writer = await asyncio.open_unix_connection(sock=self._process.channel)
         self._listener = asyncio.create_task(self._listen(reader))
         try:
             _send(self._writer, (settings, gate))
@@ -80,18 +64,14 @@ class _Worker:
             self._listener.cancel()
             self._writer.transport.abort()
         else:
-            self._channel.close()
+            self._process.channel.close()
 
     async def end(self) -> None:
         try:
             await stop([self._listener] if self._listener else [])
-            for _ in range(250):  # it is closing its connections
-                if self._process.poll() is not None:
-                    break
-                await asyncio.sleep(0.02)
+            await asyncio.to_thread(self._process.end, 5.0)  # it is closing its connections
         finally:
-            self._process.kill()
-            self._process.wait()
+            self._process.end()
 
     async def _listen(self, reader: asyncio.StreamReader) -> None:
         while isinstance(message := await _receive(reader), Record):
@@ -134,13 +114,13 @@ class Workers:
         return await self._workers[zlib.crc32(endpoint.ip.packed) % self._count].check(endpoint)
 
 
-def serve() -> None:
-    with suppress(KeyboardInterrupt):
-        asyncio.run(_serve())
+def serve(channel: socket.socket) -> None:
+    """Stops when the channel ends."""
+    asyncio.run(_serve(channel))
 
 
-async def _serve() -> None:
-    reader, writer = await asyncio.open_unix_connection(sock=socket.socket(fileno=os.dup(0)))
+async def _serve(channel: socket.socket) -> None:
+    reader, writer = await asyncio.open_unix_connection(sock=channel)
     try:
         try:
             start = await _receive(reader)

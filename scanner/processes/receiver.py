@@ -18,8 +18,8 @@ from scanner.probes.payloads import Payloads
 from scanner.probes.pool import Pool
 from scanner.probes.replies import Datagram, Finding, Validator
 from scanner.processes.assignment import Assignment
-from scanner.processes.children import Tell
 from scanner.processes.dispatch import dispatch
+from scanner.processes.reporting import Tell
 from scanner.processes.shared_state import Board
 from scanner.targets.order import Order
 

@@ -1,28 +1,24 @@
-"""Runs a function in a fresh interpreter that reports to its parent and does not outlive it.
-
-Unlike multiprocessing, this never imports the caller's main script, so that needs no `__main__` guard.
-"""
+"""Runs a function in a child process that reports to its parent and does not outlive it."""
 
 import logging
 import os
 import pickle
 import queue
 import select
-import signal
-import subprocess
-import sys
+import socket
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import IO, Any
 
 from blocklists.errors import DoqscanError
+from scanner.children import ChildProcess
 from scanner.errors import ScanError
 
 Tell = Callable[[object], None]
 
-_TERMINAL_SIGNALS = {signal.SIGINT, signal.SIGTERM}  # they reach the whole group; the parent decides
 _END = object()
+_PATIENCE = 5.0  # for a child that has said its last word
 
 
 class Child:
@@ -30,21 +26,7 @@ class Child:
 
     def __init__(self, function: Callable[..., None], *arguments: Any, descriptors: Sequence[int]) -> None:
         job = pickle.dumps((os.getpid(), function, arguments))
-        environment = {
-            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-            "OPENBLAS_NUM_THREADS": "1",
-        }
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, _TERMINAL_SIGNALS)  # the child inherits it
-        try:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, function.__name__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                pass_fds=descriptors,
-                env=os.environ | environment,
-            )
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self._process = ChildProcess(_serve, function.__name__, descriptors)
         self.finished = False
         self._inbox: queue.SimpleQueue[object] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._converse, args=(job,), daemon=True)
@@ -62,38 +44,34 @@ class Child:
                 yield message
 
     def kill(self) -> None:
-        self._process.kill()
+        self._process.end()
         self._thread.join()
 
     def _converse(self, job: bytes) -> None:
-        assert self._process.stdin and self._process.stdout
         message: object = _END
-        with suppress(OSError), self._process, suppress(OSError, EOFError, pickle.UnpicklingError):
-            self._process.stdin.write(job)
-            self._process.stdin.flush()
+        with (
+            self._process.channel as channel,
+            channel.makefile("rb") as told,
+            suppress(OSError, EOFError, pickle.UnpicklingError),
+        ):
+            channel.sendall(job)
             del job
             while message is not None and not isinstance(message, DoqscanError):
-                self._inbox.put(message := pickle.load(self._process.stdout))
-            return
-        status = self._process.wait()
-        how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-        self._inbox.put(ScanError(f"a process of the scan {how}"))
+                self._inbox.put(message := pickle.load(told))
+        how = self._process.end(_PATIENCE)
+        if message is not None and not isinstance(message, DoqscanError):
+            self._inbox.put(ScanError(f"a process of the scan {how}"))
 
 
-def _serve() -> None:
-    for number in _TERMINAL_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _TERMINAL_SIGNALS)
+def _serve(channel: socket.socket) -> None:
     logging.disable()  # the parent's gate says the same as ours
-    pipe = os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     try:
-        parent, function, arguments = pickle.load(sys.stdin.buffer)
-    except (EOFError, pickle.UnpicklingError):
+        parent, function, arguments = pickle.load(channel.makefile("rb"))
+    except (OSError, EOFError, pickle.UnpicklingError):
         os._exit(1)
     outbox: queue.SimpleQueue[object] = queue.SimpleQueue()
-    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-    writer = threading.Thread(target=_write, args=(outbox, pipe), daemon=True)
+    threading.Thread(target=_die_with, args=(parent, channel), daemon=True).start()
+    writer = threading.Thread(target=_write, args=(outbox, channel.makefile("wb")), daemon=True)
     writer.start()
     try:
         function(outbox.put, *arguments)
@@ -109,18 +87,14 @@ def _serve() -> None:
 
 def _write(outbox: "queue.SimpleQueue[object]", pipe: IO[bytes]) -> None:
     """From a thread, so that a parent that is slow to read holds nothing up."""
-    with suppress(BrokenPipeError):
+    with suppress(ConnectionError):
         while (message := outbox.get()) is not _END:
             pickle.dump(message, pipe)
             pipe.flush()
 
 
-def _die_with(parent: int) -> None:
-    # The pipe closes at once, unless the parent has forked.
-    while os.getppid() == parent and not select.select([0], [], [], 0.2)[0]:
+def _die_with(parent: int, channel: socket.socket) -> None:
+    # The channel closes at once, unless the parent has forked.
+    while os.getppid() == parent and not select.select([channel], [], [], 0.2)[0]:
         pass
     os._exit(1)
-
-
-if __name__ == "__main__":
-    _serve()

@@ -14,8 +14,8 @@ from scanner.network.batches import CAPACITY, Lane, Load, open_lane
 from scanner.network.sockets import read_backlog
 from scanner.probes.pool import ENTRIES, Pool
 from scanner.processes.assignment import Assignment
-from scanner.processes.children import Tell
 from scanner.processes.dispatch import dispatch
+from scanner.processes.reporting import Tell
 from scanner.processes.shared_state import Board
 from scanner.targets.allowed import Sieve
 from scanner.targets.arrays import as_set, family

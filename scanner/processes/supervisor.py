@@ -15,8 +15,8 @@ from scanner.network.paths import Paths
 from scanner.network.sockets import open_sockets
 from scanner.probes.replies import Finding
 from scanner.processes.assignment import Assignment
-from scanner.processes.children import Child
 from scanner.processes.receiver import Report, receive
+from scanner.processes.reporting import Child
 from scanner.processes.sender import Failed, send
 from scanner.processes.shared_state import Board
 from scanner.settings import ScanSettings
