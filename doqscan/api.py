@@ -3,15 +3,14 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Iterator, Sequence
 from contextlib import aclosing
-from dataclasses import dataclass, field, replace
 
 from blocklists.errors import DoqscanError as DoqscanError
 from blocklists.errors import InputError as InputError
 from blocklists.gate import Gate
 from blocklists.lists import read_list as read_list
 from blocklists.sets import AddressSet as AddressSet
-from blocklists.text import FileName
-from doqscan.exclusions.gate import build_gate, opened
+from doqscan.exclusions.gate import opened
+from doqscan.exclusions.settings import GateSettings as GateSettings
 from doqscan.formats.endpoints import parse_endpoints
 from doqscan.location import Location
 from scanner.plan import Plan as Plan
@@ -29,17 +28,6 @@ from verifier.settings import VerifySettings as VerifySettings
 from verifier.verify import verify as verify_endpoints
 
 Target = str | Endpoint | Responder
-
-
-@dataclass(frozen=True, kw_only=True)
-class GateSettings:
-    """Who may be sent to. The inventory's opt-outs always apply, if there is an inventory."""
-
-    allow_reserved: bool = False
-    blocklists: Sequence[FileName] = ()
-    allowlists: Sequence[FileName] = ()
-    contact: str | None = None
-    db: str | None = field(default=None, repr=False)  # None: DOQSCAN_DB, or else the embedded inventory
 
 
 def plan(settings: ScanSettings, gate: GateSettings | None = None) -> Plan:
@@ -92,11 +80,4 @@ def _endpoints(target: Target) -> Iterator[Endpoint]:
 
 
 def _build(gate: GateSettings | None) -> Gate:
-    gate, location = gate or GateSettings(), Location.from_environment()
-    return build_gate(
-        replace(location, url=gate.db or location.url),
-        allow_reserved=gate.allow_reserved,
-        blocklists=gate.blocklists,
-        allowlists=gate.allowlists,
-        contact=gate.contact,
-    )
+    return (gate or GateSettings()).build(Location.from_environment())

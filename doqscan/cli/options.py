@@ -15,13 +15,13 @@ from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from doqscan.cli.base import configured, location
+from doqscan.cli.base import configured
 from doqscan.cli.config import as_default, settable
 from doqscan.files import replacing
 from doqscan.formats.tables import FORMATS, TableWriter
 
 if TYPE_CHECKING:
-    from blocklists.gate import Gate
+    from doqscan.exclusions.settings import GateSettings
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -114,13 +114,14 @@ def _contact(ctx: click.Context, _: click.Parameter, url: str | None) -> str | N
     return url
 
 
-def _gate(
+def _gate_settings(
     blocklist: Sequence[str], allowlist: Sequence[str], allow_reserved: bool, contact: str | None
-) -> "Gate":
-    from doqscan.exclusions.gate import build_gate  # numpy, which commands that only read should not wait for
+) -> "GateSettings":
+    # It brings in numpy, which commands that only read should not wait for.
+    from doqscan.exclusions.settings import GateSettings
 
-    return build_gate(
-        location(), allow_reserved=allow_reserved, blocklists=blocklist, allowlists=allowlist, contact=contact
+    return GateSettings(
+        allow_reserved=allow_reserved, blocklists=blocklist, allowlists=allowlist, contact=contact
     )
 
 
@@ -132,8 +133,8 @@ contact_option = click.option(
 )
 
 gate_options = bundle(
-    "gate",
-    _gate,
+    "gate_settings",
+    _gate_settings,
     click.option(
         "-b",
         "--blocklist",

@@ -1,36 +1,13 @@
-"""Builds the gate that every command sends through, and says why it excludes an address."""
+"""Opens a gate from asynchronous code, and says why it excludes an address."""
 
 import asyncio
-import os
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 
 from blocklists.addresses import Address, format_range
 from blocklists.gate import Gate
 from blocklists.lists import Entry, read_entries
 from blocklists.reserved import RESERVED
-from blocklists.sources import Source
-from blocklists.text import FileName
-from doqscan.inventory.watched import Register
-from doqscan.location import Location
-
-
-def build_gate(
-    location: Location,
-    *,
-    allow_reserved: bool = False,
-    blocklists: Iterable[FileName] = (),
-    allowlists: Iterable[FileName] = (),
-    contact: str | None = None,
-    sources: Iterable[Source] = (),
-) -> Gate:
-    """A gate that also holds the inventory's opt-outs. Blocklists that are URLs are downloaded now."""
-    files = [os.fspath(name) for name in blocklists]
-    if files:
-        from doqscan.exclusions.downloads import refreshed  # brings in ssl and http
-
-        files = [refreshed(name, location.home / "blocklists") for name in files]
-    return Gate(allow_reserved, dict.fromkeys(files), allowlists, [Register(location), *sources], contact)
 
 
 @asynccontextmanager

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -13,8 +13,9 @@ from typing import Any
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from blocklists.text import is_piped
-from doqscan.exclusions.gate import build_gate
+from blocklists.sources import Source
+from blocklists.text import FileName, is_piped
+from doqscan.exclusions.settings import GateSettings
 from doqscan.files import replacing
 from doqscan.inventory.watched import Register
 from doqscan.location import Location, redact
@@ -37,12 +38,11 @@ class Exclusions:
     home: str
 
     @classmethod
-    def of(cls, gate: Gate, blocklists: list[str], location: Location) -> "Exclusions":
-        """`blocklists` are as the user gave them: the gate knows only the local copy of a URL."""
-        allowlists = [] if any(map(is_piped, gate.allowlists)) else _lasting(list(gate.allowlists))
+    def of(cls, gate: GateSettings, location: Location) -> "Exclusions":
+        allowlists = [] if any(map(is_piped, gate.allowlists)) else _lasting(gate.allowlists)
         db = location.url and redact(location.url)
         return cls(
-            gate.allow_reserved, _lasting(blocklists), allowlists, gate.contact, db, str(location.home)
+            gate.allow_reserved, _lasting(gate.blocklists), allowlists, gate.contact, db, str(location.home)
         )
 
 
@@ -118,7 +118,9 @@ class Checkpoint:
             os.fsync(stream.fileno())
             yield
 
-    def restore_gate(self, location: Location, more_blocklists: list[str], contact: str | None) -> Gate:
+    def restore_gate(
+        self, location: Location, more_blocklists: Sequence[FileName], contact: str | None
+    ) -> Gate:
         """The gate of the scan so far, with these additions, which the checkpoint keeps from now on."""
         saved = self.exclusions
         if saved.db and not location.url:
@@ -129,12 +131,16 @@ class Checkpoint:
             location = Location(saved.db, location.home)
         saved.blocklists = list(dict.fromkeys(saved.blocklists + _lasting(more_blocklists)))
         saved.contact = contact or saved.contact
-        blocklists = saved.blocklists + list(filter(is_piped, more_blocklists))
-        gate = build_gate(location, blocklists=blocklists)
-        sources = [*gate.sources, _Pinned(self.pinned)]
+        settings = GateSettings(
+            allow_reserved=saved.allow_reserved,
+            blocklists=[*saved.blocklists, *filter(is_piped, more_blocklists)],
+            allowlists=saved.allowlists,
+            contact=saved.contact,
+        )
+        sources: list[Source] = [_Pinned(self.pinned)]
         if not saved.db and (earlier := Location(None, Path(saved.home))) != location:
             sources.append(Register(earlier))
-        return Gate(saved.allow_reserved, gate.blocklists, saved.allowlists, sources, saved.contact)
+        return settings.build(location, sources)
 
     def pin_piped_lists(self, gate: Gate) -> None:
         """The gate must be open."""
@@ -150,8 +156,9 @@ def refuse_to_overwrite(path: Path) -> None:
         raise InputError(f"{path} holds an unfinished scan; go on with --resume {path}, or remove the file")
 
 
-def _lasting(names: list[str]) -> list[str]:
-    return [name if "://" in name else os.path.abspath(name) for name in names if not is_piped(name)]
+def _lasting(names: Sequence[FileName]) -> list[str]:
+    files = (os.fspath(name) for name in names if not is_piped(name))
+    return [name if "://" in name else os.path.abspath(name) for name in files]
 
 
 def _read(path: Path) -> dict[str, Any]:

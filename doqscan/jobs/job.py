@@ -1,11 +1,11 @@
 """Everything that a scan into the inventory is started with, in a form that can be stored and restored."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from blocklists.errors import InputError
+from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.scans import StoredShard
 from scanner.settings import ScanSettings
 from verifier.settings import VerifySettings
@@ -17,7 +17,7 @@ FORMAT = 1
 class Job:
     scan: ScanSettings
     verify: VerifySettings = field(default_factory=VerifySettings)
-    gate: Mapping[str, Any] = field(default_factory=dict)  # the arguments of `build_gate`
+    gate: GateSettings = field(default_factory=GateSettings)
     geo: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -35,7 +35,7 @@ class Job:
             "format": FORMAT,
             "scan": self.scan.to_json() | {"pcap": pcap},
             "verify": self.verify.to_json() | {"ca_file": ca_file},
-            "gate": dict(self.gate),
+            "gate": self.gate.to_json(),
             "geo": [os.path.abspath(path) for path in self.geo],
         }
 
@@ -46,4 +46,5 @@ class Job:
         if data.get("format") != FORMAT:
             raise InputError("this scan was not started by this version of `doqscan run`; upgrade doqscan")
         scan = ScanSettings.from_json(data["scan"] | {"shard": shard}, stored.targets, stored.only)
-        return cls(scan, VerifySettings.from_json(data["verify"]), data["gate"], tuple(data["geo"]))
+        gate = GateSettings.from_json(data["gate"])
+        return cls(scan, VerifySettings.from_json(data["verify"]), gate, tuple(data["geo"]))

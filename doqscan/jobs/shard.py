@@ -47,10 +47,12 @@ class Progress:
 Watcher = Callable[[Progress], None]
 
 
-async def check_job(job: Job, gate: Gate) -> None:
-    """Raises what would stop the job at its start, so that it is not filed as a scan."""
+async def check_job(job: Job, gate: Gate, position: dict[str, Any] | None = None) -> Scan:
+    """The job's scan, ready to start. Raises what would stop it, so call it before filing a new one."""
     Authorities(job.verify.ca_file)
-    await asyncio.to_thread(Scan(job.scan, gate).check)
+    scan = Scan(job.scan, gate, position)
+    await asyncio.to_thread(scan.check)
+    return scan
 
 
 async def file_scan(inventory: Inventory, job: Job, gate: Gate, filing: Filing) -> int:
@@ -83,12 +85,14 @@ async def run_shard(
     job: Job,
     gate: Gate,
     *,
+    checked: Scan | None = None,
     vantage: str | None = None,
     watch: Watcher = lambda _: None,
     shared_rate: float = 0.0,
 ) -> Progress:
     """Continues the job's shard from its checkpoint. Raises Busy if another process is on it.
 
+    `checked` is from `check_job`, and saves a second check if the shard starts at its beginning.
     With a `shared_rate`, all who work on this scan send that many probes a second between them.
     """
     shard, progress = job.scan.shard, Progress(scan_id)
@@ -99,8 +103,7 @@ async def run_shard(
         if stored.state == "finished":
             return replace(progress, finished=True)
         position = (stored.position or {}).get("scan")
-        scan = Scan(job.scan, gate, position)
-        await asyncio.to_thread(scan.check)
+        scan = checked if checked and not position else await check_job(job, gate, position)
         if shared_rate:
             scan.set_rate(shared_rate)
             share = RateShare(inventory, scan_id, shared_rate, scan.set_rate)

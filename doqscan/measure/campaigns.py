@@ -9,6 +9,7 @@ from uuid import UUID
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from doqscan.background import beside
+from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
 from doqscan.inventory.writing.samples import SampleWriter
 from doqscan.measure.plan import make_plan
@@ -27,8 +28,7 @@ class Campaign:
     settings: MeasureSettings
     targets: Sequence[Target]
     vantages: Sequence[str]
-    allow_reserved: bool
-    contact: str | None
+    gate: GateSettings  # without lists: what they excluded is not among the targets
 
 
 async def create_campaign(
@@ -58,7 +58,7 @@ async def create_campaign(
         )
         described = [{"ip": str(target.ip), "routes": target.routes_json()} for target in targets]
         await inventory.queries.add_campaign_targets(connection, campaign_id=row["id"], targets=described)
-    return Campaign(row["id"], row["token"], settings, targets, vantages, **row["gate"])
+    return Campaign(row["id"], row["token"], settings, targets, vantages, GateSettings.from_json(row["gate"]))
 
 
 async def load_campaign(inventory: Inventory, campaign_id: int) -> Campaign | None:
@@ -71,7 +71,9 @@ async def load_campaign(inventory: Inventory, campaign_id: int) -> Campaign | No
         for each in await inventory.fetch("targets_of_campaign", campaign_id=campaign_id)
     ]
     settings = MeasureSettings.from_json(row["settings"])
-    return Campaign(campaign_id, row["token"], settings, targets, row["vantages"], **row["gate"])
+    return Campaign(
+        campaign_id, row["token"], settings, targets, row["vantages"], GateSettings.from_json(row["gate"])
+    )
 
 
 async def cancel_campaign(inventory: Inventory, campaign_id: int) -> None:

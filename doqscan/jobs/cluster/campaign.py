@@ -1,11 +1,10 @@
 """Runs a campaign on workers: each vantage point takes its own rounds, and each round schedules the next."""
 
-import asyncio
 import logging
 from collections.abc import Mapping
 from typing import Any
 
-from doqscan.exclusions.gate import build_gate, opened
+from doqscan.exclusions.gate import opened
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.lease import leased
 from doqscan.jobs.cluster.distribute import Machine
@@ -53,14 +52,7 @@ async def take_round(inventory: Inventory, machine: Machine, payload: Mapping[st
 async def _measure(
     inventory: Inventory, machine: Machine, campaign: Campaign, key: Mapping[str, Any]
 ) -> None:
-    gate = await asyncio.to_thread(
-        build_gate,
-        inventory.location,
-        allow_reserved=campaign.allow_reserved,
-        contact=campaign.contact,
-        blocklists=machine.blocklists,
-        allowlists=machine.allowlists,
-    )
+    gate = await machine.gate_for(campaign.gate, inventory.location)
     async with opened(gate), measuring(inventory, campaign, gate, machine.vantage) as measurement:
         done = {(ip, protocol) for ip, protocol in await inventory.fetch("measured_in_round", **key)}
         await measurement.run_round(key["round"], done)

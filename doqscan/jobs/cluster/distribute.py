@@ -11,15 +11,17 @@ from typing import Any
 from blocklists.errors import DoqscanError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
+from blocklists.sources import Source
 from doqscan.background import beside
-from doqscan.exclusions.gate import build_gate, opened
+from doqscan.exclusions.gate import opened
+from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.watched import Register
 from doqscan.jobs.cluster.queue import Queue
 from doqscan.jobs.job import Job
-from doqscan.jobs.shard import check_job, run_shard
+from doqscan.jobs.shard import run_shard
 from doqscan.location import Location
 from scanner.plan import make_plan
 
@@ -95,8 +97,12 @@ class Machine:
     vantage: str
     send_path: Mapping[str, Any] = field(default_factory=dict)  # fields of ScanSettings
     verifying: Mapping[str, Any] = field(default_factory=dict)  # fields of VerifySettings
-    blocklists: tuple[str, ...] = ()
-    allowlists: tuple[str, ...] = ()
+    lists: GateSettings = field(default_factory=GateSettings)  # only its blocklists and allowlists count
+
+    async def gate_for(self, ordered: GateSettings, location: Location, *sources: Source) -> Gate:
+        """The gate of a job, with this machine's lists in place of the coordinator's files."""
+        here = replace(ordered, blocklists=self.lists.blocklists, allowlists=self.lists.allowlists)
+        return await asyncio.to_thread(here.build, location, sources)
 
 
 async def take_shard(inventory: Inventory, machine: Machine, payload: Mapping[str, Any]) -> None:
@@ -109,16 +115,9 @@ async def take_shard(inventory: Inventory, machine: Machine, payload: Mapping[st
     job = Job.of(replace(stored, settings=orders, position=None), shard)
     job = job.scanning(pcap=None, max_runtime=None, **machine.send_path)
     job = replace(job, verify=replace(job.verify, **machine.verifying))
-    gate = await asyncio.to_thread(
-        build_gate,
-        inventory.location,
-        allow_reserved=job.gate["allow_reserved"],
-        contact=job.gate["contact"],
-        blocklists=machine.blocklists,
-        allowlists=machine.allowlists,
-        sources=[CoordinatorExclusions(inventory.location, scan_id)],
+    gate = await machine.gate_for(
+        job.gate, inventory.location, CoordinatorExclusions(inventory.location, scan_id)
     )
     async with opened(gate):
-        await check_job(job, gate)
         rate = make_plan(job.scan.unsharded(), gate).rate
         await run_shard(inventory, scan_id, job, gate, vantage=machine.vantage, shared_rate=rate)

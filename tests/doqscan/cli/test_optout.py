@@ -4,7 +4,7 @@ from ipaddress import ip_address
 import pytest
 
 from blocklists.errors import DoqscanError
-from doqscan.exclusions.gate import build_gate
+from doqscan.exclusions.settings import GateSettings
 from doqscan.location import Location
 from tests.postgres import BundledPostgres, query
 from tests.waiting import eventually
@@ -79,7 +79,7 @@ def test_check_names_every_entry_that_excludes(doqscan, rows, database_url, tmp_
 
 
 def test_a_gate_creates_no_inventory_but_notices_one_that_appears(doqscan, home):
-    with build_gate(Location(None, home), allow_reserved=True) as gate:
+    with GateSettings(allow_reserved=True).build(Location(None, home)) as gate:
         assert gate.allows(ASKED) and not home.exists()
         doqscan("optout", "add", ASKED)
         eventually(lambda: gate.allows(OTHER) and not gate.allows(ASKED))
@@ -90,10 +90,10 @@ def test_a_gate_creates_no_inventory_but_notices_one_that_appears(doqscan, home)
 def test_a_gate_is_closed_while_the_register_is_away(home):
     with BundledPostgres() as server:
         location = Location(server.new_database(), home)
-        with build_gate(location, allow_reserved=True) as gate:
+        with GateSettings(allow_reserved=True).build(location) as gate:
             server.stop()
             eventually(lambda: gate.current() is None)
-            with pytest.raises(DoqscanError, match="cannot reach"), build_gate(location):
+            with pytest.raises(DoqscanError, match="cannot reach"), GateSettings().build(location):
                 pass
             server.start()
             eventually(lambda: gate.allows(OTHER))
@@ -101,5 +101,5 @@ def test_a_gate_is_closed_while_the_register_is_away(home):
 
 def test_a_gate_does_not_open_on_a_newer_schema(database_url, home):
     query(database_url, "INSERT INTO schema_migrations VALUES (9999, 'future')")
-    with pytest.raises(DoqscanError, match="newer"), build_gate(Location(database_url, home)):
+    with pytest.raises(DoqscanError, match="newer"), GateSettings().build(Location(database_url, home)):
         pass

@@ -13,7 +13,7 @@ import pytest
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from doqscan.exclusions.gate import build_gate
+from doqscan.exclusions.settings import GateSettings
 from doqscan.measure.campaigns import create_campaign
 from doqscan.measure.rounds import Measurement
 from doqscan.measure.settings import MeasureSettings
@@ -77,7 +77,7 @@ class Switch:
 @pytest.mark.parametrize("schedule", [{"mode": "reused", "batch": 1000}, {"rounds": 60, "every": 0.1}])
 async def test_an_opt_out_ends_a_connection_or_a_campaign_within_five_seconds(inventory, schedule):
     async with resolving(delay=0.03) as resolver:
-        gate = build_gate(inventory.location, allow_reserved=True)
+        gate = GateSettings(allow_reserved=True).build(inventory.location)
         running = asyncio.create_task(measure(IP, gate=gate, **resolver.options, **schedule))
         await resolver.has_heard(5)
         await opt_out(inventory, IP)

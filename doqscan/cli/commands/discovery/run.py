@@ -21,12 +21,13 @@ from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import preview, show_plan
 from doqscan.cli.scan_flags import scan_options
 from doqscan.exclusions.gate import opened
+from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.scans import known_endpoints, load_shard
 from doqscan.jobs import known as narrowing
 from doqscan.jobs.job import Job
-from doqscan.jobs.run import Outcome, gate_arguments, restored_gate, run_job
+from doqscan.jobs.run import Outcome, run_job
 from doqscan.jobs.shard import Filing
 from scanner.plan import make_plan
 from scanner.settings import ScanSettings
@@ -81,7 +82,7 @@ def cli(
     vantage: str,
     geo: Sequence[str],
     verify_settings: VerifySettings,
-    gate: Gate,
+    gate_settings: GateSettings,
     dry_run: bool,
     list_targets: bool,
     output: Output,
@@ -96,13 +97,13 @@ def cli(
         raise click.UsageError("give only one of --known, --near-known and --resume")
     if not scan_settings.targets and not narrowed and resume is None:
         raise InputError("no target; give an address, a CIDR block, a range, -i FILE or --known")
-    job = Job(scan_settings, verify_settings, gate_arguments(gate), tuple(geo))
+    job = Job(scan_settings, verify_settings, gate_settings.downloaded(location()), tuple(geo))
     looking = dry_run or list_targets
     if looking and not narrowed and resume is None:
-        preview(job.scan, gate, output, list_targets)
+        preview(job.scan, job.gate.build(location()), output, list_targets)
         return
 
-    async def work(job: Job, gate: Gate) -> None:
+    async def work(job: Job) -> None:
         async with AsyncExitStack() as stack:
             new = not narrowed and resume is None
             inventory = await stack.enter_async_context(open_inventory(location(), create=new))
@@ -110,9 +111,10 @@ def cli(
             if resume is not None:
                 stored = await load_shard(inventory, resume, job.scan.shard)
                 position = (stored.position or {}).get("scan")
-                job, gate = _resumed(Job.of(stored, job.scan.shard), job, gate)
+                job = _resumed(Job.of(stored, job.scan.shard), job)
             elif narrowed:
                 job = replace(job, scan=await _narrowed(inventory, job.scan, near_known))
+            gate = job.gate.build(location())
             if looking:
                 preview(job.scan, gate, output, list_targets, position)
                 return
@@ -122,7 +124,7 @@ def cli(
         with output.table(list(outcome)) as table:
             table.write(outcome)
 
-    run_async(work(job, gate))
+    run_async(work(job))
 
 
 async def _narrowed(inventory: Inventory, scan: ScanSettings, prefix_length: int | None) -> ScanSettings:
@@ -137,12 +139,12 @@ async def _narrowed(inventory: Inventory, scan: ScanSettings, prefix_length: int
     return scan
 
 
-def _resumed(saved: Job, given: Job, gate: Gate) -> tuple[Job, Gate]:
+def _resumed(saved: Job, given: Job) -> Job:
     """The saved job, with what this command's flags change."""
-    gate = restored_gate(location(), saved.gate, gate)
+    gate = saved.gate.resumed_with(given.gate)
     changes = {name: value for name, value in vars(given.verify).items() if typed(name)}
     scan = resumed_settings(saved.scan, given.scan)
-    return Job(scan, replace(saved.verify, **changes), gate_arguments(gate), given.geo or saved.geo), gate
+    return Job(scan, replace(saved.verify, **changes), gate, given.geo or saved.geo)
 
 
 async def _run(inventory: Inventory, job: Job, gate: Gate, scan: int | Filing) -> Outcome:

@@ -13,24 +13,14 @@ from blocklists.gate import Gate
 from doqscan.cli.base import command, location, run_async, typed
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import Output, gate_options, output_options
-from doqscan.cli.scan_display import ScanProgress, preview, show_plan, show_summary
-from doqscan.cli.scan_flags import path_options, scan_options
+from doqscan.cli.scan_display import ScanProgress, preview, show_plan
+from doqscan.cli.scan_flags import scan_options
+from doqscan.exclusions.settings import GateSettings
 from doqscan.jobs.checkpoint import Checkpoint, Exclusions, Written, refuse_to_overwrite
 from doqscan.jobs.scan import COLUMNS, CheckpointedRows, follow, write_rows
 from scanner.plan import make_plan
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
-
-__all__ = [
-    "ScanProgress",
-    "cli",
-    "path_options",
-    "preview",
-    "resumed_settings",
-    "scan_options",
-    "show_plan",
-    "show_summary",
-]
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +43,7 @@ _FIXED = ("ports", "probes", "repeat", "seed", "shards", "shard", "max_targets")
 @click.option("--resume", cls=FlagOnly, type=_PATH, help="Go on from this checkpoint, with its options.")
 def cli(
     scan_settings: ScanSettings,
-    gate: Gate,
+    gate_settings: GateSettings,
     output: Output,
     dry_run: bool,
     list_targets: bool,
@@ -67,18 +57,20 @@ def cli(
     state = None
     if resume:
         state = Checkpoint.load(resume)
-        gate = _restore(state, scan_settings, gate, output)
+        gate = _restore(state, scan_settings, gate_settings, output)
         scan_settings = state.settings
         if checkpoint and typed("checkpoint") and checkpoint.resolve() != resume.resolve():
             refuse_to_overwrite(checkpoint)
             state.path = checkpoint
+    else:
+        gate = gate_settings.build(location())
     if dry_run or list_targets:
         preview(scan_settings, gate, output, list_targets, state.position if state else None)
     elif state and state.finished:
         log.info("The scan in %s is finished.", resume)
     else:
         if checkpoint and not state:
-            state = _new_checkpoint(checkpoint, scan_settings, gate, output)
+            state = _new_checkpoint(checkpoint, scan_settings, gate_settings, output)
         _scan(scan_settings, gate, output, state)
 
 
@@ -102,22 +94,18 @@ def resumed_settings(saved: ScanSettings, given: ScanSettings) -> ScanSettings:
     return replace(saved, **changes)
 
 
-def _blocklists() -> list[str]:
-    return list(click.get_current_context().params["blocklist"])
-
-
 def _absolute(path: str | None) -> str | None:
     return path and os.path.abspath(path)
 
 
-def _new_checkpoint(path: Path, settings: ScanSettings, gate: Gate, output: Output) -> Checkpoint:
+def _new_checkpoint(path: Path, settings: ScanSettings, gate: GateSettings, output: Output) -> Checkpoint:
     refuse_to_overwrite(path)
     settings = replace(settings, pcap=_absolute(settings.pcap))
     written = Written(output.format, _absolute(output.path))
-    return Checkpoint(path, settings, Exclusions.of(gate, _blocklists(), location()), written)
+    return Checkpoint(path, settings, Exclusions.of(gate, location()), written)
 
 
-def _restore(state: Checkpoint, settings: ScanSettings, gate: Gate, output: Output) -> Gate:
+def _restore(state: Checkpoint, settings: ScanSettings, gate: GateSettings, output: Output) -> Gate:
     """Applies this command's flags to the checkpoint."""
     state.settings = resumed_settings(state.settings, replace(settings, pcap=_absolute(settings.pcap)))
     saved = state.exclusions
@@ -133,7 +121,7 @@ def _restore(state: Checkpoint, settings: ScanSettings, gate: Gate, output: Outp
             raise InputError(f"{path} is written as {state.written.format}; give -o with another name")
         state.written = Written(output.format, None)
     contact = gate.contact if typed("contact") or not saved.contact else None
-    return state.restore_gate(location(), _blocklists(), contact)
+    return state.restore_gate(location(), gate.blocklists, contact)
 
 
 def _scan(settings: ScanSettings, gate: Gate, output: Output, state: Checkpoint | None) -> None:

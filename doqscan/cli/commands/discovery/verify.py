@@ -14,11 +14,12 @@ from tqdm import tqdm
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from doqscan.cli.base import command, progress, run_async
+from doqscan.cli.base import command, location, progress, run_async
 from doqscan.cli.card import render_card
 from doqscan.cli.endpoints import EndpointInput, endpoint_options
 from doqscan.cli.messages import counted
 from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
+from doqscan.exclusions.settings import GateSettings
 from verifier.record import OTHER_PROTOCOLS, PROTOCOLS, Failure, Record, Status
 from verifier.settings import VerifySettings
 
@@ -95,7 +96,7 @@ def cli(
     files: Sequence[str],
     ports: Sequence[int],
     verify_settings: VerifySettings,
-    gate: Gate,
+    gate_settings: GateSettings,
     output: Output,
 ) -> None:
     """Find out what DNS transports some endpoints serve.
@@ -107,7 +108,7 @@ def cli(
         raise InputError("no target; give an address, ip:port, or -i FILE")
     endpoints = EndpointInput(targets, files, ports)
     tally: Counter[Status | Failure | None] = Counter()
-    with gate:
+    with gate_settings.build(location()) as gate:
         endpoints.check(gate)
         chosen = click.get_current_context().params["format"]
         as_card = output.format == "card" or (

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import click
 
 from blocklists.addresses import format_range, parse_address, parse_range
-from blocklists.gate import Gate
 from blocklists.lists import read_entries
 from blocklists.sets import AddressSet
 from doqscan.cli.base import group, location, run_async
@@ -16,6 +15,7 @@ from doqscan.cli.config import FlagOnly
 from doqscan.cli.messages import counted
 from doqscan.cli.options import FILE, Output, gate_options, output_options
 from doqscan.exclusions.gate import listed_exclusions
+from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory import optouts
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
@@ -133,7 +133,7 @@ def list_(ended_too: bool, changes: bool, output: Output) -> None:
 @click.argument("address")
 @gate_options
 @output_options()
-def check(address: str, gate: Gate, output: Output) -> None:
+def check(address: str, gate_settings: GateSettings, output: Output) -> None:
     """Say whether an address is excluded, by which entries, and when it was last probed."""
     ip = parse_address(address)
 
@@ -143,6 +143,7 @@ def check(address: str, gate: Gate, output: Output) -> None:
         return [entry | {"by": f"opt-out {entry['id']}"} for entry in entries], dict(contact)
 
     entries, contact = _reading(ask) or ([], {})
+    gate = gate_settings.build(location())
     entries += listed_exclusions(gate, ip)
     with gate:
         excluded = not gate.allows(ip)

@@ -26,12 +26,12 @@ from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import show_plan
 from doqscan.cli.scan_flags import scan_options
 from doqscan.exclusions.gate import opened
+from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.weeks import week_of
 from doqscan.jobs.job import Job
 from doqscan.jobs.routine import Routine, due_stages, plan_stages
-from doqscan.jobs.run import gate_arguments
 from doqscan.jobs.shard import check_job, run_shard
 from doqscan.jobs.weekly import Weekly
 from doqscan.operations.infopage import Identity
@@ -109,7 +109,7 @@ def cli(
     scan_settings: ScanSettings,
     geo: Sequence[str],
     verify_settings: VerifySettings,
-    gate: Gate,
+    gate_settings: GateSettings,
     output: Output,
 ) -> None:
     """Recheck, sweep, verify, enrich and publish one week.
@@ -118,7 +118,8 @@ def cli(
     and fails if they are suspect.
     """
     scan = _scan_settings(scan_settings, configured_targets, distribute)
-    job = Job(scan, verify_settings, gate_arguments(gate), tuple(geo))
+    job = Job(scan, verify_settings, gate_settings.downloaded(location()), tuple(geo))
+    gate = job.gate.build(location())
     if dry_run:
         with gate:
             run_async(_preview(scan, routine, gate, week_of(day or datetime.now(UTC)), output))

@@ -5,13 +5,12 @@ from typing import Any
 import click
 
 from blocklists.errors import InputError
-from blocklists.gate import Gate
-from blocklists.text import is_piped
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.commands.discovery.run import vantage_option
 from doqscan.cli.options import FILE, gate_options
 from doqscan.cli.scan_flags import path_options
 from doqscan.exclusions.gate import opened
+from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.database import open_inventory
 
 
@@ -22,7 +21,11 @@ from doqscan.inventory.database import open_inventory
 @click.option("--ca-file", type=FILE, help="This machine's copy of the roots to trust.")
 @gate_options
 def cli(
-    vantage: str, send_path: dict[str, Any], workers: int | None, ca_file: str | None, gate: Gate
+    vantage: str,
+    send_path: dict[str, Any],
+    workers: int | None,
+    ca_file: str | None,
+    gate_settings: GateSettings,
 ) -> None:
     """Take shards and measurements from the queue, until stopped.
 
@@ -33,13 +36,13 @@ def cli(
     from doqscan.jobs.cluster.worker import Worker
 
     verifying = {name: value for name, value in (("workers", workers), ("ca_file", ca_file)) if value}
-    machine = Machine(vantage, send_path, verifying, gate.blocklists, gate.allowlists)
-    if any(map(is_piped, (*gate.blocklists, *gate.allowlists))):
+    machine = Machine(vantage, send_path, verifying, gate_settings.downloaded(location()))
+    if gate_settings.reads_pipe:
         raise InputError("a worker reads its lists anew for each job, so they must be files or URLs")
 
     async def work() -> None:
         async with open_inventory(location()) as inventory:
-            async with opened(gate):
+            async with opened(machine.lists.build(location())):
                 pass  # a bad list stops the worker now, and not at its first job
             await Worker(inventory, machine).run()
 

@@ -21,6 +21,7 @@ from doqscan.cli.endpoints import EndpointInput, endpoint_options
 from doqscan.cli.messages import counted
 from doqscan.cli.options import DURATION, Output, bundle, gate_options, output_options
 from doqscan.exclusions.gate import opened
+from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.reading.targets import load_target_set
@@ -169,13 +170,14 @@ async def _run(
     settings: MeasureSettings,
     samples: bool,
     dry_run: bool,
-    gate: Gate,
+    gate_settings: GateSettings,
     output: Output,
 ) -> None:
     from doqscan.measure.campaigns import create_campaign  # aioquic, which `--help` should not wait for
 
     if distribute:
         from doqscan.jobs.cluster.campaign import start_campaign  # fails early without the extra `cluster`
+    gate = gate_settings.build(location())
     async with AsyncExitStack() as stack:
         inventory, targets = await _read_targets(stack, source, settings)
         plan = make_plan(targets, settings, await stack.enter_async_context(opened(gate)))

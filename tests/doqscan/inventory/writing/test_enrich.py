@@ -113,7 +113,7 @@ def test_the_longest_prefix_wins(prefixes):
         (IPTOASN + "127.9.1.1\t127.9.1.9\t64,500\tSE\tx\n", "t", "t:5: 64,500 is not an AS"),
         (b"\0" * 99, "t.mmdb", "cut short"),
         (b"\xab\xcd\xefMaxMind.com\xff\xff", "t.mmdb", "damaged"),
-        (gzip.compress(PFX2AS.encode())[:-9], "t", "cut short"),
+        (gzip.compress(PFX2AS.encode(), mtime=0)[:-9], "t", "cut short"),
     ],
 )
 def test_a_bad_file_is_named(database, content, name, message):
