@@ -13,13 +13,13 @@ from blocklists.errors import InputError
 from blocklists.gate import Gate
 from doqscan.cli.base import command, location, run_async, typed
 from doqscan.cli.commands.discovery.scan import resumed_settings
-from doqscan.cli.commands.discovery.verify import verify_options
 from doqscan.cli.commands.inventory.enrich import geo_option
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import DATE, Output, gate_options, output_options
 from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import preview, show_plan
 from doqscan.cli.scan_flags import scan_options
+from doqscan.cli.verify_flags import verify_options
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import Inventory

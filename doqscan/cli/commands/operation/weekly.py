@@ -17,7 +17,6 @@ from blocklists.sets import AddressSet
 from doqscan.background import beside
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.commands.discovery.run import date_option, vantage_option
-from doqscan.cli.commands.discovery.verify import verify_options
 from doqscan.cli.commands.inventory.enrich import geo_option
 from doqscan.cli.commands.operation.page import identity_options
 from doqscan.cli.config import FlagOnly
@@ -25,6 +24,7 @@ from doqscan.cli.options import DURATION, Output, bundle, gate_options, output_o
 from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import show_plan
 from doqscan.cli.scan_flags import scan_options
+from doqscan.cli.verify_flags import verify_options
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import Inventory
