@@ -42,6 +42,8 @@ class ScanSettings:
     max_runtime: float | None = None  # seconds of sending, counted anew by each resume
     pcap: str | None = None
     only: Mapping[int, AddressSet] | None = None  # if set, a port is probed only at these addresses
+    scout: bool = False  # a TCP SYN goes first, and only an address that accepts it gets the probes
+    scout_port: int = 853
 
     def __post_init__(self) -> None:
         self._check_targets()
@@ -88,6 +90,7 @@ class ScanSettings:
             raise InputError("--ports needs at least one port")
         for port in self.ports:
             _check_whole("a port", port, 1, 65535)
+        _check_whole("--scout-port", self.scout_port, 1, 65535)
         if not self.probes or not set(self.probes) <= set(PROBES):
             raise InputError(f"--probe takes any of {', '.join(PROBES)}, not {','.join(self.probes)!r}")
 

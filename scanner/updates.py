@@ -1,10 +1,11 @@
 """What a running scan tells its caller."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any
 
 from blocklists.addresses import Address
+from blocklists.sets import AddressSet
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,6 +16,9 @@ class Responder:
     reply: str  # version_negotiation, initial, handshake or retry
     versions: tuple[str, ...]  # those listed, or else the reply's own
     time: datetime
+    # If the reply is an Initial that ends the connection: QUIC's error code, and the server's own words.
+    close_code: int | None = None  # 0x178: it speaks none of our ALPNs
+    close_reason: str | None = None  # untrusted text
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Counters:
     invalid: int = 0  # other datagrams that reached our port
     dropped: int = 0  # datagrams for which the kernel had no room
     closes: int = 0
+    accepted: int = 0  # addresses that accepted a scout's SYN, each counted once
 
     def to_json(self) -> dict[str, int]:
         return asdict(self)
@@ -42,3 +47,6 @@ class Update:
     done: bool  # the whole shard is covered, and the cooldown is over
     progress: float = 0.0  # the share of the scan that has been sent, from 0 to 1
     paused: bool = False  # the exclusions cannot be read, so nothing is being sent
+    # Of a scouted scan: the addresses, new since the last update, whose QUIC probes have all been sent and
+    # had their cooldown. Stored together with each `position`, they add up to what the scan has covered.
+    covered: AddressSet = field(default_factory=AddressSet)

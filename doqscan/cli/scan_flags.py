@@ -67,6 +67,10 @@ bandwidth_option = _setting(
 sender_option = _setting(
     "--sender", type=click.Choice(SEND_PATHS), help="A packet socket (root), or a UDP socket."
 )
+scout_option = click.option(
+    "--scout", is_flag=True, help="Send a TCP SYN first, and the probes only where it is accepted."
+)
+scout_port_option = _setting("--scout-port", type=int, metavar="PORT", help="The TCP port of that SYN.")
 
 _PATH_OPTIONS = (
     sender_option,
@@ -101,6 +105,8 @@ def _settings(
     send_path: dict[str, Any],
     ports: tuple[int, ...],
     probes: tuple[str, ...],
+    scout: bool,
+    scout_port: int,
     repeat: int,
     rate: float | None,
     bandwidth: float | None,
@@ -131,6 +137,8 @@ _flags = bundle(
     click.option("-i", "--input", "target_files", type=FILE, multiple=True, help="Targets from a file."),
     ports_option,
     probe_option,
+    scout_option,
+    scout_port_option,
     _setting("-P", "--repeat", type=int, metavar="N", help="Send each probe this often, for lossy paths."),
     rate_option,
     bandwidth_option,

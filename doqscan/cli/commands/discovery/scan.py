@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 _PATH = click.Path(dir_okay=False, readable=False, path_type=Path)
 # These decide what a position means.
-_FIXED = ("ports", "probes", "repeat", "seed", "shards", "shard", "max_targets")
+_FIXED = ("ports", "probes", "scout", "scout_port", "repeat", "seed", "shards", "shard", "max_targets")
 
 
 @command(
