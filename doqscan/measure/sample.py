@@ -46,6 +46,7 @@ class Sample:
     quic_version: str | None = None
     tls_version: str | None = None
     alpn: str | None = None
+    retry: bool = False  # the server sent QUIC's Retry, which cost a round trip
 
     @property
     def timed(self) -> bool:

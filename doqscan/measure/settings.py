@@ -39,6 +39,9 @@ class MeasureSettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "queries", tuple(self.queries))
+        object.__setattr__(self, "mode", self.mode.lower())
+        if self.protocols is not None:
+            object.__setattr__(self, "protocols", tuple(name.lower() for name in self.protocols))
         known = self.dialing.protocols
         if self.protocols is not None:
             object.__setattr__(self, "protocols", known)

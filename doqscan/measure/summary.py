@@ -26,7 +26,7 @@ class Summary:
         self._medians = [*_TIMES, *self._averages.values(), "bytes"]
         self._counts: dict[str, Counter[str]] = defaultdict(Counter)
         self._values: dict[tuple[str, str], array[float]] = defaultdict(lambda: array("d"))
-        self.columns = ["protocol", *_COUNTS, *self._medians, "total_p95_ms"]
+        self.columns = ["protocol", *_COUNTS, *self._medians, "total_p95_ms", "retry"]
 
     def add(self, samples: Iterable[Sample]) -> None:
         for sample in samples:
@@ -36,6 +36,7 @@ class Summary:
             self._counts[sample.protocol].update(
                 name for name, fact in zip(_COUNTS, facts, strict=True) if fact
             )
+            self._counts[sample.protocol]["retry"] += sample.retry
             values = {name: getattr(sample, name) for name in _TIMES if sample.timed}
             values["bytes"] = sample.bytes if answered else None
             if sample.position in self._averages:
@@ -53,6 +54,7 @@ class Summary:
             row |= {name: self._counts[protocol][name] for name in _COUNTS}
             row |= {name: self._percentile(protocol, name, 50) for name in self._medians}
             row |= {"total_p95_ms": self._percentile(protocol, "total_ms", 95)}
+            row |= {"retry": self._counts[protocol]["retry"]}
             yield row | {"bytes": row["bytes"] and round(row["bytes"])}
 
     def _percentile(self, protocol: str, name: str, percent: int) -> float | None:

@@ -1,5 +1,6 @@
 """The resolvers to measure, and how each protocol is reached at them."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -8,6 +9,8 @@ from blocklists.addresses import Address, unmapped
 from doqscan.measure.settings import MeasureSettings
 from scanner.quic import DOQ_PORTS
 from verifier.record import Endpoint, Failure, Status
+
+log = logging.getLogger(__name__)
 
 _STANDARD_PORT = 853
 _UNSUPPORTED = (Status.FAILED, Status.HANDSHAKE)
@@ -37,12 +40,23 @@ class Target:
         return cls(ip, tuple(replace(route, ports=tuple(route.ports)) for route in loose))
 
 
-def targets_at(endpoints: Iterable[Endpoint], settings: MeasureSettings) -> list[Target]:
-    """One target for each address. The ports are those of DoQ."""
+def targets_at(
+    endpoints: Iterable[Endpoint], settings: MeasureSettings, names: Iterable[tuple[Address, str]] = ()
+) -> list[Target]:
+    """One target for each address. The ports are those of DoQ. An address's own name wins over `--sni`."""
     ports: dict[Address, list[int]] = {}
     for ip, port in endpoints:
         ports.setdefault(unmapped(ip), []).append(port)
-    return [_target(ip, found, {}, settings) for ip, found in ports.items()]
+    own = _one_name_each(names)
+    return [_target(ip, found, {}, settings, own.get(ip)) for ip, found in ports.items()]
+
+
+def _one_name_each(names: Iterable[tuple[Address, str]]) -> dict[Address, str]:
+    kept: dict[Address, str] = {}
+    for ip, name in dict.fromkeys((unmapped(ip), name.lower().removesuffix(".")) for ip, name in names):
+        if kept.setdefault(ip, name) != name:
+            log.warning("%s is measured once, as %s; measure %s in a campaign of its own", ip, kept[ip], name)
+    return kept
 
 
 def targets_of(resolvers: Iterable[Mapping[str, Any]], settings: MeasureSettings) -> list[Target]:
@@ -54,7 +68,11 @@ def targets_of(resolvers: Iterable[Mapping[str, Any]], settings: MeasureSettings
 
 
 def _target(
-    ip: Address, doq_ports: Iterable[int], record: Mapping[str, Any], settings: MeasureSettings
+    ip: Address,
+    doq_ports: Iterable[int],
+    record: Mapping[str, Any],
+    settings: MeasureSettings,
+    own_name: str | None = None,
 ) -> Target:
     dialing, routes = settings.dialing, []
     for protocol in dialing.protocols:
@@ -65,8 +83,8 @@ def _target(
             ports = sorted(set(doq_ports), key=lambda port: (port != _STANDARD_PORT, -port))
         else:
             ports = [found.get("port") or dialing.port_of(protocol)]
-        name, path = dialing.sni or found.get("server_name"), found.get("path") or dialing.doh_path
-        routes.append(Route(protocol, tuple(ports), name, path))
+        name = own_name or dialing.sni or found.get("server_name")
+        routes.append(Route(protocol, tuple(ports), name, found.get("path") or dialing.doh_path))
     return Target(ip, tuple(routes))
 
 

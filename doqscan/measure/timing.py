@@ -44,6 +44,7 @@ async def time_queries(
             found, previous = _answer_fields(client, exchange, previous, spans), exchange
         if position == 1 and (handshake := _handshake(client)):
             found["handshake_ms"] = _length(handshake)
+        found["retry"] = position == 1 and _retried(client)
         found |= _session_fields(client) | _lag_fields(client, link, spans, max_lag)
         samples.append(replace(blank, time=_wall_clock(spans[0][0]), query=name, position=position, **found))
         if samples[-1].failure:
@@ -57,6 +58,10 @@ def failure_fields(error: AttemptFailed) -> dict[str, Any]:
 
 def _handshake(client: Client[Link]) -> Span | None:
     return (client.started, client.established.time) if client.established and client.started else None
+
+
+def _retried(client: Client[Link]) -> bool:
+    return isinstance(client, QuicClient) and client.link.heard and client.engine.retried
 
 
 def _timed_spans(client: Client[Link], exchange: Exchange, first: bool) -> list[Span]:

@@ -28,6 +28,7 @@ _COUNTS = {
     "disturbed": "Samples disturbed by our own lag",
     "resumed": "Samples with a resumed session",
     "zero_rtt": "Samples with 0-RTT",
+    "retry": "Samples that paid for a Retry",
 }
 _BANDS = ("under 10 ms", "10 to 25 ms", "25 to 50 ms", "over 50 ms")
 

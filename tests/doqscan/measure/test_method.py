@@ -25,13 +25,14 @@ OLD = Host("127.53.70.4", protocols=EVERYTHING, tls12=True, versions=(V2,), alpn
 MUTE = Host("127.53.70.5", protocols=EVERYTHING, fault=Fault.MUTE)
 REFUSING = Host("127.53.70.6", recursive=False)
 ALSO_MUTE = replace(MUTE, ip="127.53.70.7")
+WARY = Host("127.53.70.8", protocols=EVERYTHING, retry=True)
 NOBODY = "127.53.70.99"
 QUIC, ENCRYPTED = {"doq", "doh3"}, {"doq", "doh3", "dot", "doh"}
 
 
 @pytest.fixture(scope="module", autouse=True)
 def hosts(sealed):
-    with serving([FULL, PLAIN, FORGETFUL, OLD, MUTE, ALSO_MUTE, REFUSING]):
+    with serving([FULL, PLAIN, FORGETFUL, OLD, MUTE, ALSO_MUTE, REFUSING, WARY]):
         yield
 
 
@@ -65,6 +66,13 @@ async def test_without_early_data_the_total_is_handshake_and_resolve_time():
 async def test_a_cold_connection_takes_over_nothing():
     samples = await measure(FULL.ip, mode="cold", rounds=2)
     assert having(samples, "resumed") == having(samples, "token") == having(samples, "zero_rtt") == set()
+
+
+async def test_a_sample_says_whether_it_paid_for_a_retry():
+    assert having(await measure(WARY.ip, mode="cold"), "retry") == QUIC
+    assert having(await measure(PLAIN.ip, mode="cold", protocols=QUIC), "retry") == set()
+    reused = await measure(WARY.ip, mode="reused", batch=3, protocols=["doq"])
+    assert [sample.retry for sample in reused] == [True, False, False]
 
 
 async def test_only_a_resumed_connection_is_spared_version_negotiation():

@@ -74,3 +74,18 @@ def test_rounds_that_are_on_time_do_not_drift():
 @given(st.floats(0, 1e6), st.floats(0, 1e5))
 def test_however_late_a_round_is_the_next_keeps_its_distance(late, every):
     assert next_due(0, late, every) - late >= 0.9 * every - 1e-6
+
+
+def test_an_address_keeps_its_own_name_for_every_protocol_and_sni_serves_the_rest(caplog):
+    other = ip_address("127.0.0.2")
+    names = [(ip_address("::ffff:127.0.0.1"), "Own.test."), (IP, "own.test"), (IP, "second.test")]
+    targets = targets_at([Endpoint(IP, 853), Endpoint(other, 853)], MeasureSettings(sni="rest.test"), names)
+    assert [{route.server_name for route in each.routes} for each in targets] == [{"own.test"}, {"rest.test"}]
+    assert caplog.messages == [
+        "127.0.0.1 is measured once, as own.test; measure second.test in a campaign of its own"
+    ]
+
+
+def test_protocols_and_modes_are_taken_in_any_letter_case():
+    given = MeasureSettings(protocols=["DoT", "DOQ", "Do53_UDP"], mode="Cold")
+    assert given == MeasureSettings(protocols=["doq", "do53_udp", "dot"], mode="cold")

@@ -26,6 +26,16 @@ async def test_only_undisturbed_noerror_answers_are_timed_and_the_rest_is_counte
     assert await rows(inventory, "SELECT samples, bytes FROM sizes_by_protocol") == [(102, 100)]
 
 
+async def test_the_views_count_the_samples_that_paid_for_a_retry(inventory):
+    await store(inventory, [sample(total=30, retry=True), sample(retry=True), sample(total=20)])
+    for key in ("protocol", "vantage", "continent", "rtt_band"):
+        assert await rows(inventory, f"SELECT samples, retry FROM latency_by_{key}") == [(3, 2)]
+    assert await rows(inventory, "SELECT retry, total_ms FROM timed_samples ORDER BY 1") == [
+        (False, 20),
+        (True, 30),
+    ]
+
+
 async def test_methods_and_vantage_points_stay_apart(inventory):
     await store(
         inventory, [sample(total=10), sample(total=30, vantage="far"), sample(total=70, method="cold")]

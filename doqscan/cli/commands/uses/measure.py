@@ -82,7 +82,12 @@ _measure_options = bundle(
         show_default=True,
         help="The name whose A record is asked for. Repeatable with --mode reused.",
     ),
-    _option("--mode", None, "What the timed connection takes over from the first.", type=click.Choice(MODES)),
+    _option(
+        "--mode",
+        None,
+        "What the timed connection takes over from the first.",
+        type=click.Choice(MODES, case_sensitive=False),
+    ),
     click.option("--no-0rtt", is_flag=True, help="Resume DoQ and DoH3 sessions without early data."),
     _option("--batch", "N", "Queries on each connection, with --mode reused."),
     _option("--cache-miss", "ZONE", "Ask for a new name under this zone of yours each time."),
