@@ -13,6 +13,8 @@ from blocklists.errors import InputError
 from verifier.record import PROTOCOLS
 from verifier.text import is_hostname, is_url_path
 
+SURVEYS = ("all", "resolvers")
+
 
 @dataclass(frozen=True, kw_only=True)
 class VerifySettings:
@@ -23,6 +25,8 @@ class VerifySettings:
     workers: int = 1
     protocols: tuple[str, ...] = PROTOCOLS
     basic: bool = False  # leave out what takes further connections once a protocol has answered
+    survey: str = "all"  # whose other protocols are probed
+    follow_ddr: bool = False  # also verify the DoQ ports that a host designates at its own address
     sni: str | None = None
     ca_file: str | None = None
     do53_port: int = 53
@@ -32,6 +36,9 @@ class VerifySettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "protocols", _known_protocols(self.protocols))
+        object.__setattr__(self, "survey", self.survey.lower())
+        if self.survey not in SURVEYS:
+            raise InputError(f"--survey has no {self.survey!r}; choose from {', '.join(SURVEYS)}")
         if self.ca_file is not None:
             object.__setattr__(self, "ca_file", str(self.ca_file))
         if self.sni is not None:
@@ -79,8 +86,8 @@ class VerifySettings:
 def _known_protocols(names: tuple[str, ...]) -> tuple[str, ...]:
     choice = f"choose from {', '.join(PROTOCOLS)}"
     for name in names:
-        if name not in PROTOCOLS:
+        if name.lower() not in PROTOCOLS:
             raise InputError(f"--protocols has no {name!r}; {choice}")
     if not names:
         raise InputError(f"--protocols is empty; {choice}")
-    return tuple(name for name in PROTOCOLS if name in names)
+    return tuple(name for name in PROTOCOLS if name in map(str.lower, names))

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable, Collection, Iterable
 from contextlib import aclosing
+from dataclasses import replace
 
 from blocklists.addresses import Address, unmapped
 from blocklists.errors import InputError
@@ -13,14 +14,15 @@ from verifier.contact import ContactRule
 from verifier.ledger import Ledger
 from verifier.record import Endpoint, Record
 from verifier.settings import VerifySettings
+from verifier.target import Target
 from verifier.tasks import stop
 from verifier.workers import Workers
 
-Endpoints = Iterable[Endpoint] | AsyncIterable[Endpoint]
+Endpoints = Iterable[Endpoint | Target] | AsyncIterable[Endpoint | Target]
 
 
 async def verify(endpoints: Endpoints, settings: VerifySettings, gate: Gate) -> AsyncGenerator[Record, None]:
-    """Yields one record for each distinct endpoint, as they finish.
+    """Yields one record for each distinct endpoint and name, as they finish.
 
     The input is read only as fast as it is verified. If reading it fails, the endpoints before the fault
     are finished first. Closing or cancelling the generator closes every connection.
@@ -41,20 +43,21 @@ async def verify(endpoints: Endpoints, settings: VerifySettings, gate: Gate) -> 
                 yield record
 
 
-def _canonical(endpoint: Endpoint) -> Endpoint:
-    ip, port = endpoint
+def _canonical(endpoint: Endpoint | Target) -> Target:
+    target = endpoint if isinstance(endpoint, Target) else Target(*endpoint)
+    ip, port = target.ip, target.port
     if not isinstance(ip, Address) or not isinstance(port, int) or not 0 < port < 65536:
         raise InputError(f"{endpoint!r} is not an address object and a port from 1 to 65535")
-    return Endpoint(unmapped(type(ip)(ip.packed)), port)
+    return replace(target, ip=unmapped(type(ip)(ip.packed)))
 
 
-async def _admitted(endpoints: Endpoints, gate: Gate) -> AsyncGenerator[Endpoint, None]:
+async def _admitted(endpoints: Endpoints, gate: Gate) -> AsyncGenerator[Target, None]:
     rule, seen = ContactRule(gate), Ledger[None]()
     read = 0
     try:
         async for given in endpoints if isinstance(endpoints, AsyncIterable) else _awaitable(endpoints):
             endpoint = _canonical(given)
-            if seen.add(endpoint.ip.packed + endpoint.port.to_bytes(2)):
+            if seen.add(str(endpoint).encode()):
                 rule.count(endpoint.ip)
                 yield endpoint
             if (read := read + 1) % 100 == 0:
@@ -63,13 +66,13 @@ async def _admitted(endpoints: Endpoints, gate: Gate) -> AsyncGenerator[Endpoint
         seen.close()
 
 
-async def _awaitable(endpoints: Iterable[Endpoint]) -> AsyncGenerator[Endpoint, None]:
+async def _awaitable(endpoints: Iterable[Endpoint | Target]) -> AsyncGenerator[Endpoint | Target, None]:
     for endpoint in endpoints:
         yield endpoint
 
 
 async def _overlapped(
-    endpoints: AsyncIterable[Endpoint], check: Callable[[Endpoint], Awaitable[Record]], concurrency: int
+    endpoints: AsyncIterable[Target], check: Callable[[Target], Awaitable[Record]], concurrency: int
 ) -> AsyncGenerator[Record, None]:
     # A slot stays taken until its record has been handed over, so a slow reader slows the input.
     slots = asyncio.Semaphore(concurrency)

@@ -13,8 +13,9 @@ from blocklists.gate import Gate
 from scanner.children import ChildProcess
 from verifier.certificates.chain import Authorities
 from verifier.checks.endpoint import Prober
-from verifier.record import Endpoint, Record
+from verifier.record import Record
 from verifier.settings import VerifySettings
+from verifier.target import Target
 from verifier.tasks import stop
 
 
@@ -36,7 +37,7 @@ async def _receive(reader: asyncio.StreamReader) -> Any:
 class _Worker:
     def __init__(self) -> None:
         self._process = ChildProcess(serve, "verify")
-        self._waiting: dict[Endpoint, asyncio.Future[Record]] = {}
+        self._waiting: dict[Target, asyncio.Future[Record]] = {}
         self._listener: asyncio.Task[None] | None = None
         self._trouble: DoqscanError | None = None
 
@@ -48,7 +49,7 @@ class _Worker:
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise DoqscanError(f"the gate cannot be passed to worker processes: {error}") from None
 
-    async def check(self, endpoint: Endpoint) -> Record:
+    async def check(self, endpoint: Target) -> Record:
         if self._trouble:
             raise self._trouble
         future = self._waiting[endpoint] = asyncio.get_running_loop().create_future()
@@ -74,10 +75,10 @@ class _Worker:
             self._process.end()
 
     async def _listen(self, reader: asyncio.StreamReader) -> None:
-        while isinstance(message := await _receive(reader), Record):
-            future = self._waiting.get(Endpoint(message.ip, message.port))
+        while isinstance(message := await _receive(reader), tuple):
+            future = self._waiting.get(message[0])
             if future and not future.done():
-                future.set_result(message)
+                future.set_result(message[1])
         self._trouble = DoqscanError(message or f"verifier process {self._process.pid} ended unexpectedly")
         for future in self._waiting.values():
             if not future.done():
@@ -110,7 +111,7 @@ class Workers:
             worker.hang_up()
         await asyncio.gather(*(worker.end() for worker in self._workers))
 
-    async def check(self, endpoint: Endpoint) -> Record:
+    async def check(self, endpoint: Target) -> Record:
         return await self._workers[zlib.crc32(endpoint.ip.packed) % self._count].check(endpoint)
 
 
@@ -143,9 +144,9 @@ async def _serve(channel: socket.socket) -> None:
 async def _answer(prober: Prober, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
     running: set[asyncio.Task[None]] = set()
 
-    async def check(endpoint: Endpoint) -> None:
+    async def check(endpoint: Target) -> None:
         try:
-            _send(writer, await prober.check(endpoint))
+            _send(writer, (endpoint, await prober.check(endpoint)))
         except Exception as error:
             _send(writer, str(error) if isinstance(error, DoqscanError) else f"{endpoint}: {error!r}")
 

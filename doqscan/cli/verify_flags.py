@@ -1,60 +1,69 @@
 """The verifier's flags, for the commands that include it."""
 
+import inspect
 from typing import Any
 
 import click
 
-from doqscan.cli.options import FILE, bundle
+from doqscan.cli.options import FILE, Decorator, bundle
 from verifier.record import PROTOCOLS
-from verifier.settings import VerifySettings
+from verifier.settings import SURVEYS, VerifySettings
 
 _DEFAULTS = VerifySettings()
 
 
-def _settings(
-    query: str,
-    timeout: float,
-    concurrency: int,
-    connect_rate: float,
-    workers: int,
-    protocols: str,
-    basic: bool,
-    sni: str | None,
-    ca_file: str | None,
-    do53_port: int,
-    dot_port: int,
-    doh_port: int,
-    doh_path: str,
-) -> VerifySettings:
-    settings = VerifySettings(**{**locals(), "protocols": tuple(protocols.replace(",", " ").split())})
-    if ca_file is not None:
+def _settings(protocols: str, **values: Any) -> VerifySettings:
+    settings = VerifySettings(protocols=tuple(protocols.replace(",", " ").split()), **values)
+    if settings.ca_file is not None:
         from verifier.certificates.chain import Authorities
 
-        Authorities(ca_file)  # a bad file must stop a scan before it starts
+        Authorities(settings.ca_file)  # a bad file must stop a scan before it starts
     return settings
 
 
-def _option(flag: str, help: str, **more: Any) -> Any:
-    default = getattr(_DEFAULTS, flag.removeprefix("--").replace("-", "_"))
-    return click.option(flag, help=help, **{"default": default, "show_default": True} | more)
+def _bundle(flags: dict[str, dict[str, Any]]) -> Decorator:
+    """Each flag sets the field of its name, and has that field's default."""
+    names = [flag.removeprefix("--").replace("-", "_") for flag in flags]
+    options = [
+        click.option(flag, **{"default": getattr(_DEFAULTS, name), "show_default": True} | details)
+        for name, (flag, details) in zip(names, flags.items(), strict=True)
+    ]
+
+    def build(**values: Any) -> VerifySettings:
+        return _settings(**values)
+
+    parameters = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
+    build.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return bundle("verify_settings", build, *options)
 
 
-verify_options = bundle(
-    "verify_settings",
-    _settings,
-    _option("--query", "The name whose A record is asked for.", metavar="NAME"),
-    _option("--timeout", "For one attempt. An endpoint gets at most ten times that.", metavar="SECONDS"),
-    _option("--concurrency", "Endpoints that are verified at a time.", metavar="N"),
-    _option("--connect-rate", "New connections a second; 0 for no limit.", metavar="N", type=float),
-    _option("--workers", "Processes that verify.", metavar="N"),
-    _option("--protocols", "The protocols to probe.", metavar="LIST", default=",".join(PROTOCOLS)),
-    _option("--basic", "Make no further connection once a protocol has answered.", is_flag=True),
-    _option(
-        "--sni", "The server name to send. By default none, then those that the host gives.", metavar="NAME"
+def _flag(help: str, **details: Any) -> dict[str, Any]:
+    return {"help": help, **details}
+
+
+_SHARED = {
+    "--query": _flag("The name whose A record is asked for.", metavar="NAME"),
+    "--timeout": _flag("For one attempt. An endpoint gets at most ten times that.", metavar="SECONDS"),
+    "--concurrency": _flag("Endpoints that are verified at a time.", metavar="N"),
+    "--connect-rate": _flag("New connections a second; 0 for no limit.", metavar="N", type=float),
+    "--workers": _flag("Processes that verify.", metavar="N"),
+    "--protocols": _flag("The protocols to probe.", metavar="LIST", default=",".join(PROTOCOLS)),
+    "--basic": _flag("Make no further connection once a protocol has answered.", is_flag=True),
+    "--follow-ddr": _flag("Also verify the DoQ ports that a host's own DDR records give.", is_flag=True),
+    "--sni": _flag(
+        "The server name to send. By default none, then those that the host gives.", metavar="NAME"
     ),
-    _option("--ca-file", "The roots to trust, in PEM, in place of Mozilla's.", type=FILE),
-    _option("--do53-port", "The port of Do53, over UDP and TCP.", metavar="PORT"),
-    _option("--dot-port", "The port of DoT.", metavar="PORT"),
-    _option("--doh-port", "The port of DoH and DoH3.", metavar="PORT"),
-    _option("--doh-path", "The path of DoH and DoH3.", metavar="PATH"),
+    "--ca-file": _flag("The roots to trust, in PEM, in place of Mozilla's.", type=FILE),
+    "--do53-port": _flag("The port of Do53, over UDP and TCP.", metavar="PORT"),
+    "--dot-port": _flag("The port of DoT.", metavar="PORT"),
+    "--doh-port": _flag("The port of DoH and DoH3.", metavar="PORT"),
+    "--doh-path": _flag("The path of DoH and DoH3.", metavar="PATH"),
+}
+_SURVEY = _flag(
+    "Whose other protocols are probed: all responders, or only resolvers and those that may need a name.",
+    type=click.Choice(SURVEYS, case_sensitive=False),
 )
+
+verify_options = _bundle(_SHARED)
+# For the commands that scan first.
+run_verify_options = _bundle(_SHARED | {"--survey": _SURVEY})

@@ -1,12 +1,14 @@
 """Makes single attempts within our own limits, and repeats those that our side spoiled."""
 
 import asyncio
+import copy
 import errno
 import os
 import resource
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from time import monotonic
+from typing import Self
 
 from blocklists.gate import Gate
 from verifier.attempts.turns import Turn
@@ -71,14 +73,38 @@ class Excluded(Exception):
         self.error = error
 
 
+class _Limits:
+    """What all connections of a process share."""
+
+    def __init__(self, connect_rate: float) -> None:
+        self.sockets = asyncio.Semaphore(_free_descriptors())
+        self.open = 0
+        self._rate = connect_rate
+        self._starts = asyncio.Lock()
+        self._due = 0.0
+
+    async def pace(self) -> None:
+        # Even without a limit, one start for each turn of the event loop: when the processor is the
+        # bottleneck, connections then queue here, before their clocks run.
+        async with self._starts:
+            self._due = max(self._due, monotonic() - _CATCH_UP)
+            await asyncio.sleep(max(0.0, self._due - monotonic()))
+            self._due += 1 / self._rate if self._rate else 0
+
+
 class Dialer:
     def __init__(self, settings: VerifySettings, gate: Gate) -> None:
         self.settings = settings
         self._gate = gate
-        self._sockets = asyncio.Semaphore(_free_descriptors())
-        self._open = 0
-        self._starts = asyncio.Lock()
-        self._due = 0.0
+        self._limits = _Limits(settings.connect_rate)
+
+    def named(self, server_name: str | None) -> Self:
+        """A dialer that sends this name, within the same limits."""
+        if server_name is None:
+            return self
+        other = copy.copy(self)
+        other.settings = replace(self.settings, sni=server_name)
+        return other
 
     def call(self, protocol: str, endpoint: Endpoint) -> Call:
         """The first thing to try."""
@@ -121,26 +147,26 @@ class Dialer:
         if budget.left <= 0:
             return Attempt(call, client, error=AttemptFailed(Failure.TIMEOUT, "no time was left to try"))
         async with turn.taken(client.link) if turn else nullcontext():
-            await self._sockets.acquire()
+            await self._limits.sockets.acquire()
             out_of_descriptors = False
             try:
                 await self._gate_open()
                 if self._gate.allows(call.endpoint.ip):
-                    await self._pace()
+                    await self._limits.pace()
                 attempt = await self._run(call, client, budget)
                 code = attempt.error.errno if attempt and attempt.error else None
                 # Something else took descriptors that we counted on. For a while we use one fewer.
-                out_of_descriptors = code in (errno.EMFILE, errno.ENFILE) and self._open > 0
+                out_of_descriptors = code in (errno.EMFILE, errno.ENFILE) and self._limits.open > 0
                 return None if out_of_descriptors else attempt
             finally:
                 if out_of_descriptors:
-                    asyncio.get_running_loop().call_later(_SCARCITY, self._sockets.release)
+                    asyncio.get_running_loop().call_later(_SCARCITY, self._limits.sockets.release)
                 else:
-                    self._sockets.release()
+                    self._limits.sockets.release()
 
     async def _run(self, call: Call, client: Client[Link], budget: Budget) -> Attempt | None:
         exchange = failed = None
-        self._open += 1
+        self._limits.open += 1
         try:
             await client.connect()
             if call.question:
@@ -156,7 +182,7 @@ class Dialer:
             )  # so that the close can be sent: an abandoned handshake blocks some servers
             return None
         finally:
-            self._open -= 1
+            self._limits.open -= 1
             client.close()
         budget.left -= min(client.link.elapsed, client.options.timeout)
         return Attempt(call, client, exchange, failed)
@@ -164,15 +190,6 @@ class Dialer:
     async def _gate_open(self) -> None:
         while self._gate.current() is None:
             await asyncio.sleep(0.1)
-
-    async def _pace(self) -> None:
-        # Even without a limit, one start for each turn of the event loop: when the processor is the
-        # bottleneck, connections then queue here, before their clocks run.
-        rate = self.settings.connect_rate
-        async with self._starts:
-            self._due = max(self._due, monotonic() - _CATCH_UP)
-            await asyncio.sleep(max(0.0, self._due - monotonic()))
-            self._due += 1 / rate if rate else 0
 
 
 def _free_descriptors() -> int:

@@ -20,6 +20,7 @@ from verifier.clients.doq import DoqClient
 from verifier.ledger import Ledger
 from verifier.record import OTHER_PROTOCOLS, Endpoint, ProtocolResult, Record, Status
 from verifier.settings import VerifySettings
+from verifier.target import Target
 from verifier.tasks import stop, together
 
 # Deadlines, in timeouts. An endpoint is promised ten, and our own work needs some of that.
@@ -33,7 +34,7 @@ class _Host:
 
     users: int = 0
     turn: Turn = field(default_factory=Turn)
-    survey: asyncio.Task[Survey] | None = None
+    surveys: dict[str | None, asyncio.Task[Survey]] = field(default_factory=dict)  # by the name sent
     first_contacts: set[asyncio.Future[None]] = field(default_factory=set)  # those still under way
     names: dict[str, None] = field(default_factory=dict)
 
@@ -50,7 +51,6 @@ class Prober:
         self._settings = settings
         self._authorities = authorities
         self._dialer = Dialer(settings, gate)
-        self._surveyor = Surveyor(self._dialer, authorities)
         self._surveys = Ledger[Survey]()
         self._hosts: dict[Address, _Host] = {}
 
@@ -65,12 +65,13 @@ class Prober:
         gc.set_threshold(*self._thresholds)
         self._surveys.close()
 
-    async def check(self, endpoint: Endpoint) -> Record:
+    async def check(self, endpoint: Endpoint | Target) -> Record:
+        endpoint = endpoint if isinstance(endpoint, Target) else Target(*endpoint)
         record = Record(ip=endpoint.ip, port=endpoint.port, time=datetime.now(UTC))
         host = self._hosts.setdefault(endpoint.ip, _Host())
         host.users += 1
         try:
-            doq, others = await together([self._doq(endpoint, host), self._others(endpoint.ip, host)])
+            doq, others = await together([self._doq(endpoint, host), self._others(endpoint, host)])
             return replace(record, **doq, **others)
         except Excluded as excluded:
             return self._excluded(record, excluded)
@@ -78,31 +79,33 @@ class Prober:
             host.users -= 1
             if not host.users:
                 del self._hosts[endpoint.ip]
-                if host.survey and not host.survey.done():
-                    await stop([host.survey])
+                if unfinished := [survey for survey in host.surveys.values() if not survey.done()]:
+                    await stop(unfinished)
 
-    async def _others(self, ip: Address, host: _Host) -> dict[str, Any]:
+    async def _others(self, target: Target, host: _Host) -> dict[str, Any]:
         if self._settings.protocols == ("doq",):
             return {}
-        found = await self._survey(ip, host)
+        found = await self._survey(target, host)
         return {"protocols": dict(found.protocols), "ddr": found.ddr}
 
-    async def _survey(self, ip: Address, host: _Host) -> Survey:
-        if host.survey is None:
-            host.survey = asyncio.create_task(self._survey_once(ip, host))
+    async def _survey(self, target: Target, host: _Host) -> Survey:
+        if (survey := host.surveys.get(target.server_name)) is None:
+            survey = host.surveys[target.server_name] = asyncio.create_task(self._survey_once(target, host))
             # All who wait for it may have met the same exclusion first, and left.
-            host.survey.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return await asyncio.shield(host.survey)
+            survey.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return await asyncio.shield(survey)
 
-    async def _survey_once(self, ip: Address, host: _Host) -> Survey:
-        found = self._surveys.get(ip.packed)
+    async def _survey_once(self, target: Target, host: _Host) -> Survey:
+        key = f"{target.ip}#{target.server_name or ''}".encode()
+        found = self._surveys.get(key)
         if found is None:
-            found = await self._surveyor.survey(ip, host.doq_names)
+            surveyor = Surveyor(self._dialer.named(target.server_name), self._authorities)
+            found = await surveyor.survey(target.ip, host.doq_names)
             if all(result.conclusive for result in found.protocols.values() if result):
-                self._surveys.add(ip.packed, found)
+                self._surveys.add(key, found)
         return found
 
-    async def _doq(self, endpoint: Endpoint, host: _Host) -> dict[str, Any]:
+    async def _doq(self, endpoint: Target, host: _Host) -> dict[str, Any]:
         if "doq" not in self._settings.protocols:
             return {}
         timeout = self._settings.timeout
@@ -110,7 +113,7 @@ class Prober:
         attempt = await self._first_contact(endpoint, host, budget)
         budget.left += (_ENDPOINT - _FIRST_CONTACT) * timeout
         if needs_name(attempt):
-            names = [*await host.doq_names(), *(await self._survey(endpoint.ip, host)).names]
+            names = [*await host.doq_names(), *(await self._survey(endpoint, host)).names]
             budget.left = min(budget.left, (_ENDPOINT - other_protocols.LONGEST) * timeout)
             if calls := with_names(attempt, names):
                 named = await search(self._dialer, calls, budget, host.turn)
@@ -121,12 +124,13 @@ class Prober:
             fields |= await Explorer(self._dialer, attempt, budget, host.turn).explore()
         return fields | {"framing": attempt.client.framing}
 
-    async def _first_contact(self, endpoint: Endpoint, host: _Host, budget: Budget) -> Attempt:
-        call = replace(self._dialer.call("doq", endpoint), wants_ticket=not self._settings.basic)
+    async def _first_contact(self, endpoint: Target, host: _Host, budget: Budget) -> Attempt:
+        dialer = self._dialer.named(endpoint.server_name)
+        call = replace(dialer.call("doq", endpoint.endpoint), wants_ticket=not self._settings.basic)
         over: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         host.first_contacts.add(over)
         try:
-            attempt = await search(self._dialer, [call], budget, host.turn)
+            attempt = await search(dialer, [call], budget, host.turn)
             host.names |= dict.fromkeys(names_in(attempt))
             return attempt
         finally:

@@ -19,7 +19,7 @@ from doqscan.cli.options import DATE, Output, gate_options, output_options
 from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import preview, show_plan
 from doqscan.cli.scan_flags import scan_options
-from doqscan.cli.verify_flags import verify_options
+from doqscan.cli.verify_flags import run_verify_options
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import Inventory
@@ -68,7 +68,7 @@ date_option = click.option(
 @date_option
 @vantage_option
 @geo_option
-@verify_options
+@run_verify_options
 @gate_options
 @click.option("--dry-run", is_flag=True, help="Print the plan, and send nothing.")
 @click.option("--list-targets", is_flag=True, help="Print each ip:port in sending order, and send nothing.")
