@@ -1,10 +1,11 @@
 """What every command has: settings from three places, an example, progress and a clean interruption."""
 
 import asyncio
+import difflib
 import os
 import signal
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -13,7 +14,7 @@ from click.core import ParameterSource
 from tqdm import tqdm
 
 from blocklists.errors import InputError
-from doqscan.cli.config import FlagOnly, as_default, key_of, read_config, settable
+from doqscan.cli.config import FlagOnly, as_default, key_of, read_config, read_table, settable
 from doqscan.cli.messages import show_messages
 from doqscan.location import Location
 
@@ -37,6 +38,14 @@ def configured(ctx: click.Context) -> dict[str, Any]:
     """The raw values of the --config file for this command."""
     values: dict[str, Any] = ctx.meta.get("doqscan.configured", {})
     return values
+
+
+def configured_path(command: str, key: str) -> Path | None:
+    """The path that the --config file gives to another command."""
+    ctx = click.get_current_context()
+    path: Path | None = ctx.meta.get("doqscan.config")
+    value = path and read_table(path).get(command, {}).get(key)
+    return path.absolute().parent / Path(str(value)).expanduser() if path and value else None
 
 
 def _load_config(ctx: click.Context, option: click.Parameter, value: str | None) -> None:
@@ -72,10 +81,17 @@ class Command(click.Command):
         self.params += _shared_options()
         for key, option in settable(self).items():
             option.envvar = option.envvar or f"DOQSCAN_{key.upper()}"
+        for parameter in self.params:
+            if isinstance(parameter.type, click.Choice):
+                parameter.type.case_sensitive = False
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
             rest = super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            if (wanted := error.option_name.lstrip("-")) in self._formats():
+                raise click.UsageError(f"No such option '--{wanted}'; use --format {wanted}", ctx) from None
+            raise
         except click.BadParameter as error:
             source = ctx.get_parameter_source(str(error.param.name)) if error.param else None
             if error.param and source is ParameterSource.ENVIRONMENT:
@@ -84,11 +100,15 @@ class Command(click.Command):
                 where = f"{ctx.meta['doqscan.config']}: {key_of(error.param)}"
                 raise InputError(f"{where}: {error.message}") from None
             raise
-        log_format = _setting(ctx, "log_format") or "text"
+        log_format = str(_setting(ctx, "log_format") or "text").lower()
         if log_format not in LOG_FORMATS:
             raise InputError(f"the log format is text or json, not {log_format!r}")
         show_messages(log_format)
         return rest
+
+    def _formats(self) -> Sequence[str]:
+        kinds = (parameter.type for parameter in self.params if "--format" in parameter.opts)
+        return next((kind.choices for kind in kinds if isinstance(kind, click.Choice)), ())
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         super().format_epilog(ctx, formatter)
@@ -101,6 +121,15 @@ class Group(Command, click.Group):
     """Its `@group.command(name, example=...)` makes commands like those of `command`."""
 
     command_class = Command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        names, word = self.list_commands(ctx), args[0]
+        if word not in names and not word.startswith("-") and not ctx.resilient_parsing:
+            close = difflib.get_close_matches(word.lower(), names, 1)
+            ctx.fail(f"No such command {word!r}" + (f". Did you mean {close[0]!r}?" if close else ""))
+        return super().resolve_command(ctx, args)
 
 
 def command(name: str, example: str, **more: Any) -> Callable[[Callable[..., Any]], Command]:

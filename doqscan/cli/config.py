@@ -29,12 +29,16 @@ def settable(command: click.Command) -> dict[str, click.Option]:
     return {key_of(option): option for option in options if option.expose_value}
 
 
-def read_config(path: Path, ctx: click.Context) -> dict[str, Any]:
-    """The file's values for the command of `ctx`, by key."""
+def read_table(path: Path) -> dict[str, Any]:
     try:
-        table = tomllib.loads("".join(read_blocks(path)))
+        return tomllib.loads("".join(read_blocks(path)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read_config(path: Path, ctx: click.Context) -> dict[str, Any]:
+    """The file's values for the command of `ctx`, by key."""
+    table = read_table(path)
     _refuse_unknown_keys(path, table, ctx.find_root().command, ctx, "")
 
     values = _keys(table)

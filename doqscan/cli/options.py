@@ -181,7 +181,7 @@ def output_options(*extra_formats: str) -> Decorator:
 
     def build(format: str | None, output: str | None) -> Output:
         path = None if output == "-" else output
-        suffix = Path(path or "").suffix.lstrip(".")
+        suffix = Path(path or "").suffix.lstrip(".").lower()
         default = "table" if path is None and sys.stdout.isatty() else "csv"
         return Output(format or (suffix if suffix in ("json", "jsonl") else default), path)
 

@@ -1,10 +1,6 @@
 import os
 import subprocess
 
-import pytest
-
-from doqscan.cli.main import SECTIONS
-
 
 def test_the_demo_does_the_whole_job_and_its_closing_advice_works(doqscan, home, tmp_path):
     shown = doqscan("demo", env={"DOQSCAN_DB": "postgresql://127.0.0.1:9/theirs"}, timeout=280).stdout
@@ -24,8 +20,3 @@ def test_the_demo_leaves_a_folder_of_other_files_alone(doqscan, tmp_path):
     (tmp_path / "mine").write_text("keep")
     assert "holds other files" in doqscan("demo", "--folder", ".", status=2).stderr
     assert (tmp_path / "mine").read_text() == "keep"
-
-
-@pytest.mark.parametrize("name", [name for names in SECTIONS.values() for name in names])
-def test_each_commands_help_has_an_example(doqscan, name):
-    assert f"doqscan {name}" in doqscan(name, "--help").stdout.partition("Example:")[2]

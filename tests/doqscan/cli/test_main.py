@@ -1,0 +1,53 @@
+"""What all commands share: help, completion, and the messages for a slip of the hand."""
+
+import subprocess
+import sys
+
+import click
+import pytest
+from click.testing import CliRunner
+
+from doqscan.cli.main import SECTIONS, cli
+
+SUMMARIES = {name: summary for section in SECTIONS.values() for name, summary in section.summaries.items()}
+
+
+@pytest.mark.parametrize("name", SUMMARIES)
+def test_each_commands_help_has_an_example_and_the_summary_of_the_list(name):
+    shown = CliRunner().invoke(cli, [name, "--help"], prog_name="doqscan").output
+    assert f"doqscan {name}" in shown.partition("Example:")[2]
+    assert cli.get_command(click.Context(cli), name).help.splitlines()[0] == SUMMARIES[name]
+
+
+def test_help_loads_no_heavy_library():
+    code = (
+        "import sys; from doqscan.cli.main import cli; cli.main(['--help'], standalone_mode=False); "
+        "print(sorted({'matplotlib', 'scapy', 'aioquic', 'numpy', 'asyncpg', 'selenium'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1] == "[]"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("exprot", "No such command 'exprot'. Did you mean 'export'?"),
+        ("Scan", "No such command 'Scan'. Did you mean 'scan'?"),
+        ("optout improt", "No such command 'improt'. Did you mean 'import'?"),
+        ("zzz", "No such command 'zzz' (see"),
+        ("export --json", "No such option '--json'; use --format json"),
+        ("trends --csv", "No such option '--csv'; use --format csv"),
+        ("report -o x.PDF", "the report is HTML, not .pdf; write it to x.html, and print that to PDF"),
+    ],
+)
+def test_a_slip_is_answered_with_what_was_meant(doqscan, tmp_path, words, message):
+    assert message in doqscan(*words.split(), status=2).stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_shell_completes_commands_and_formats(doqscan):
+    def completed(line):
+        words = {"COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
+        return doqscan(env={"_DOQSCAN_COMPLETE": "bash_complete", **words}).stdout.split()
+
+    assert completed("doqscan ex") == ["plain,export"]
+    assert completed("doqscan export --format js") == ["plain,json", "plain,jsonl"]
