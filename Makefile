@@ -1,5 +1,6 @@
 PYTHON ?= python3
 PEERS ?= /var/cache/doqscan-peers
+JOBS ?= auto
 BIN := .venv/bin
 WITH_PEERS := PATH="$(PEERS)/bin:$$PATH:/usr/sbin"
 export PEERS
@@ -12,7 +13,7 @@ demo: .venv/installed
 	$(BIN)/doqscan demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

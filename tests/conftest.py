@@ -18,6 +18,18 @@ SEALED = seal()
 # A shell starts background jobs with Ctrl-C ignored, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# The tests start thousands of commands, and each would compile the sources anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+NO_NAMESPACE = "this system forbids the user namespace that they need for a network of their own"
+NO_TUN = "delay and loss need /dev/net/tun, which this user may not open"
+REMEDIES = {
+    NO_NAMESPACE: "To run them, use `sudo make test`, or allow user namespaces until the next boot:\n"
+    "  Ubuntu 24.04 and later: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0\n"
+    "  elsewhere: sudo sysctl user.max_user_namespaces=10000 (and kernel.unprivileged_userns_clone=1 on Debian)",
+    NO_TUN: "To run them: sudo modprobe tun && sudo chmod 666 /dev/net/tun",
+}
+
 pytest_plugins = ["tests.postgres"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -38,14 +50,14 @@ def home(tmp_path, monkeypatch):
 def sealed():
     """For tests that bind low ports or make interfaces."""
     if not SEALED:
-        pytest.skip("needs a network namespace, and this system forbids user namespaces")
+        pytest.skip(NO_NAMESPACE)
 
 
 @pytest.fixture(scope="session")
 def tun(sealed):
     """For tests of the lab with delay or loss."""
     if not os.access("/dev/net/tun", os.R_OK | os.W_OK):
-        pytest.skip("delay and loss need /dev/net/tun, which this user may not open")
+        pytest.skip(NO_TUN)
 
 
 @pytest.fixture
@@ -76,3 +88,27 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"CI skips no test: {report.longrepr}"
     return report
+
+
+# The slowest files start first, so that no worker is left alone with one at the end.
+SLOW_FILES = ("test_weekly", "test_workers", "test_run", "test_demo", "test_lab_weeks", "test_scan_command")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
+
+
+def pytest_unconfigure(config):
+    """Ends by saying how many tests this system ruled out, and how to enable them."""
+    if not (terminal := config.pluginmanager.get_plugin("terminalreporter")):
+        return
+    reasons = [report.longrepr[2] for report in terminal.stats.get("skipped", ())]
+    for reason, remedy in REMEDIES.items():
+        if count := sum(reason in each for each in reasons):
+            terminal.section(f"{count} tests were skipped: {reason}", yellow=True)
+            terminal.line(remedy)
+
+
+def pytest_xdist_auto_num_workers():
+    """Tests spend half their time waiting. Each worker seals itself off; where it cannot, ports would clash."""
+    return min(2 * len(os.sched_getaffinity(0)), 8) if SEALED else 0

@@ -101,7 +101,7 @@ async def test_an_open_inventory_revives_a_killed_server_with_its_data(home):
 
 
 def test_a_server_from_another_namespace_can_be_used(home, sealed, doqscan):
-    enter = "from doqscan.lab import namespace; namespace._become_root_of_own_network()"
+    enter = "from doqscan.lab.network import namespace; namespace._become_root_of_own_network()"
     with user(enter) as inside:
         assert inside.stdout.readline() == "ready\n"
         assert doqscan("sql", "SELECT count(*) AS n FROM scans").stdout == "n\n0\n"
