@@ -13,7 +13,6 @@ from doqscan.formats.tables import TableWriter, json_value
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.reading.export import Filters, export_resolvers
 from doqscan.inventory.reading.trends import read_trend
-from doqscan.report.page import write_report
 
 EXPORTS = {
     "resolvers.csv": "csv",
@@ -27,6 +26,8 @@ TRENDS = {"adoption.csv": None, "churn.csv": "churn"}
 
 async def publish_week(inventory: Inventory, week: date, root: Path, summary: Mapping[str, Any]) -> Path:
     """A new folder appears whole. In one that exists, each file is replaced on its own."""
+    from doqscan.report.page import write_report  # matplotlib, which is not needed before a week's end
+
     folder, draft = root / week.isoformat(), root / f".{week}.draft"
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir(parents=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -21,10 +21,14 @@ class Routine:
     publish: Path
     vantage: str
     identity: Identity = field(default_factory=Identity)
-    full_every: int = 1  # weeks
+    full_every: int = 1  # weeks; 0 is never
     near_known: int = 16  # prefix length
     period: float = 7 * 86400  # seconds
     max_fall: float = 0.3
+
+    def is_full(self, week: date, last_full: date | None) -> bool:
+        """Whether a full sweep is due."""
+        return self.full_every > 0 and (last_full is None or (week - last_full).days >= 7 * self.full_every)
 
 
 @dataclass(frozen=True)
@@ -45,14 +49,20 @@ def plan_stages(scan: ScanSettings, routine: Routine, gate: Gate, known: Known, 
         stages = [stage(name, settings, True)] if settings.targets else []
         return [each for each in stages if each.plan.addresses]
 
-    sweep = stage("sweep", scan, False)
+    direct = replace(scan, scout=False)
+    sweep = stage("sweep", direct, False)
     if not sweep.plan.addresses:  # it would be published as a week without resolvers
         raise InputError("every target is excluded; private and loopback addresses need --allow-reserved")
-    recheck = if_any("recheck", only_known(scan, known).unsharded())
-    # A plan whose full sweep is too slow is refused in every week, and not first in the Nth.
-    _refuse_if_too_slow([*recheck, sweep], routine.period)
-    near = [] if full else if_any("sweep", near_known(scan, known, routine.near_known))
-    return recheck + (near or [sweep])
+    recheck = if_any("recheck", only_known(direct, known).unsharded())
+    if routine.full_every:  # a full sweep that is too slow is refused in every week, and not first in the Nth
+        _refuse_if_too_slow([*recheck, sweep], routine.period)
+    if full:
+        return [*recheck, sweep]
+    between = if_any("sweep", near_known(direct, known, routine.near_known))
+    if scan.scout:
+        between.append(stage("scout", scan, True))
+        _refuse_if_too_slow([*recheck, *between], routine.period)
+    return recheck + (between or [sweep])
 
 
 def _refuse_if_too_slow(stages: Iterable[Stage], period: float) -> None:
@@ -62,7 +72,7 @@ def _refuse_if_too_slow(stages: Iterable[Stage], period: float) -> None:
         return
     others = sum(plan.seconds or 0 for plan in plans[:-1] if plan.prefix_limited)
     needed = math.ceil(probes / max(period - others, period / 100))
-    megabits = needed * plans[-1].bytes / max(plans[-1].probes, 1) * 8 / 1e6
+    megabits = needed * sum(plan.bytes for plan in plans) / max(probes, 1) * 8 / 1e6
     also = ", and a higher --prefix-rate" if plans[-1].prefix_limited else ""
     raise InputError(
         f"{probes:,} probes at {plans[-1].rate:,.0f} a second take {timedelta(seconds=round(seconds))}, "
@@ -75,5 +85,6 @@ async def due_stages(
     inventory: Inventory, scan: ScanSettings, routine: Routine, gate: Gate, week: date
 ) -> list[Stage]:
     last_full = await inventory.queries.last_full_sweep(inventory.pool, week=week)
-    full = last_full is None or (week - last_full).days >= 7 * routine.full_every
-    return plan_stages(scan, routine, gate, await known_endpoints(inventory), full)
+    return plan_stages(
+        scan, routine, gate, await known_endpoints(inventory), routine.is_full(week, last_full)
+    )

@@ -25,7 +25,7 @@ from scanner.plan import Plan
 log = logging.getLogger(__name__)
 
 # What a scan keeps when it is continued. The rest, such as the rate, follows today's configuration.
-_PINNED = ("targets", "only", "ports", "probes", "seed", "shards", "repeat")
+_PINNED = ("targets", "only", "ports", "probes", "seed", "shards", "repeat", "scout", "scout_port")
 
 
 class Executor(Protocol):
@@ -77,17 +77,23 @@ class Weekly:
                 self._gate.contact,
                 scan.ports,
                 scan.probes,
+                scan.scout_port if scan.scout else None,
             )
         if stage in ("recheck", "sweep"):
-            for due in await due_stages(self._inventory, self._job.scan, self._routine, self._gate, week):
-                if due.name == "sweep" or stage == "recheck":
-                    await self._scan(due, started)
+            for due in await self._stages_left(week):
+                await self._scan(due, started)
         if stage != "publish":
             await self._enter(week, "enrich")
             await enrich(self._inventory, self._databases, week)
             suspicion = await suspicion_of(self._inventory, week, self._routine.max_fall)
             await self._ask("suspect_week", week=week, suspicion=suspicion)
         return await self._publish(week)
+
+    async def _stages_left(self, week: date) -> list[Stage]:
+        """From the last one that was begun. What that has found must not add a stage before it."""
+        stages = await due_stages(self._inventory, self._job.scan, self._routine, self._gate, week)
+        begun = [await self._ask("weekly_scan", week=week, stage=stage.name) for stage in stages]
+        return stages[max((place for place, scan_id in enumerate(begun) if scan_id), default=0) :]
 
     async def _scan(self, stage: Stage, started: date) -> None:
         week, job = week_of(started), replace(self._job, scan=stage.scan)
@@ -100,7 +106,7 @@ class Weekly:
         else:
             filed = Job.of(await load_shard(self._inventory, scan_id), 0).scan
             job = job.scanning(**{name: getattr(filed, name) for name in _PINNED})
-        await self._enter(week, stage.name)
+        await self._enter(week, "recheck" if stage.name == "recheck" else "sweep")
         await self._executor.execute(scan_id, job)
         if await self._inventory.fetch("unfinished_shards", scan_id=scan_id):
             raise DoqscanError(

@@ -24,7 +24,12 @@ class Identity:
 
 
 def write_page(
-    folder: Path, identity: Identity, contact: str, ports: Sequence[int], probes: Sequence[str]
+    folder: Path,
+    identity: Identity,
+    contact: str,
+    ports: Sequence[int],
+    probes: Sequence[str],
+    scout_port: int | None = None,
 ) -> None:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(str(files("doqscan.ops") / "page")),
@@ -41,6 +46,7 @@ def write_page(
         "expires": f"{datetime.now(UTC) + VALID_FOR:%Y-%m-%dT00:00:00Z}",
         "ports": ", ".join(map(str, ports)),
         "probes": probes,
+        "scout_port": scout_port,
     }
     for name, template in _FILES.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)

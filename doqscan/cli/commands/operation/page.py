@@ -8,7 +8,7 @@ import click
 from blocklists.errors import InputError
 from doqscan.cli.base import command
 from doqscan.cli.options import bundle, contact_option
-from doqscan.cli.scan_flags import ports_option, probe_option
+from doqscan.cli.scan_flags import ports_option, probe_option, scout_option, scout_port_option
 from doqscan.operations.infopage import Identity, write_page
 
 log = logging.getLogger(__name__)
@@ -35,8 +35,16 @@ identity_options = bundle(
 @identity_options
 @ports_option
 @probe_option
+@scout_option
+@scout_port_option
 def cli(
-    folder: Path, contact: str | None, identity: Identity, ports: tuple[int, ...], probes: tuple[str, ...]
+    folder: Path,
+    contact: str | None,
+    identity: Identity,
+    ports: tuple[int, ...],
+    probes: tuple[str, ...],
+    scout: bool,
+    scout_port: int,
 ) -> None:
     """Write the information page and its probing.txt.
 
@@ -44,5 +52,5 @@ def cli(
     """
     if not contact:
         raise InputError("the page needs --contact, the URL at which it will be served")
-    write_page(folder, identity, contact, ports, probes)
+    write_page(folder, identity, contact, ports, probes, scout_port if scout else None)
     log.info("wrote index.html and .well-known/probing.txt in %s", folder)

@@ -24,7 +24,7 @@ from doqscan.cli.options import DURATION, Output, bundle, gate_options, output_o
 from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import show_plan
 from doqscan.cli.scan_flags import scan_options
-from doqscan.cli.verify_flags import verify_options
+from doqscan.cli.verify_flags import run_verify_options
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import Inventory
@@ -49,12 +49,21 @@ def _routine(
     publish: Path | None,
     vantage: str,
     identity: Identity,
-    full_every: int,
+    full_every: int | None,
     near_known: int,
     period: float,
     max_fall: float,
 ) -> Routine:
     folder = publish or location().home / "published"
+    scout = click.get_current_context().params["scout"]
+    if full_every is None:
+        full_every = 0 if scout else Routine.full_every
+    elif not full_every and not scout:
+        raise InputError(
+            "with no full sweep, only --scout finds new resolvers; add it, or raise --full-every"
+        )
+    elif full_every == 1 and scout:
+        log.warning("every week is a full sweep, so none is scouted; set full_every to 0, or above 1")
     return Routine(folder, vantage, identity, full_every, near_known, period, max_fall)
 
 
@@ -71,7 +80,12 @@ routine_options = bundle(
         type=click.Path(file_okay=False, path_type=Path),
         help="For the dated folders.  [default: `published` in DOQSCAN_HOME]",
     ),
-    _option("--full-every", click.IntRange(1), "N", "Sweep all targets every Nth week."),
+    click.option(
+        "--full-every",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Sweep all targets in full every Nth week; 0 for never.  [default: 1, or 0 with --scout]",
+    ),
     _option("--near-known", click.IntRange(8, 32), "LENGTH", "In between, the block around each resolver."),
     _option("--period", DURATION, "DURATION", "Refuse a plan that takes longer, such as 5d."),
     _option("--max-fall", click.FloatRange(0, 1), "SHARE", "A greater fall in responders is suspect."),
@@ -95,7 +109,7 @@ routine_options = bundle(
 @click.option("--dry-run", is_flag=True, help="Print the week's plan, and send nothing.")
 @scan_options
 @geo_option
-@verify_options
+@run_verify_options
 @gate_options
 @output_options()
 def cli(
@@ -172,7 +186,7 @@ async def _preview(scan: ScanSettings, routine: Routine, gate: Gate, week: date,
         async with open_inventory(location()) as inventory:
             stages = await due_stages(inventory, scan, routine, gate, week)
     else:
-        stages = plan_stages(scan, routine, gate, {}, full=True)
+        stages = plan_stages(scan, routine, gate, {}, routine.is_full(week, None))
     rows = [{"stage": stage.name, "partial": stage.partial, **stage.plan.to_json()} for stage in stages]
     for stage in stages:
         show_plan(stage.plan, stage.scan.unsharded())
