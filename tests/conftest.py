@@ -26,7 +26,8 @@ NO_TUN = "delay and loss need /dev/net/tun, which this user may not open"
 REMEDIES = {
     NO_NAMESPACE: "To run them, use `sudo make test`, or allow user namespaces until the next boot:\n"
     "  Ubuntu 24.04 and later: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0\n"
-    "  elsewhere: sudo sysctl user.max_user_namespaces=10000 (and kernel.unprivileged_userns_clone=1 on Debian)",
+    "  Debian: sudo sysctl kernel.unprivileged_userns_clone=1\n"
+    "  elsewhere: sudo sysctl user.max_user_namespaces=10000",
     NO_TUN: "To run them: sudo modprobe tun && sudo chmod 666 /dev/net/tun",
 }
 
@@ -110,5 +111,5 @@ def pytest_unconfigure(config):
 
 
 def pytest_xdist_auto_num_workers():
-    """Tests spend half their time waiting. Each worker seals itself off; where it cannot, ports would clash."""
+    """Tests spend half their time waiting. Workers that cannot seal themselves off would share ports."""
     return min(2 * len(os.sched_getaffinity(0)), 8) if SEALED else 0
