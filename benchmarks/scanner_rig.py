@@ -16,7 +16,7 @@ import numpy as np
 
 from blocklists.sets import AddressSet
 from doqscan.lab.network.namespace import seal
-from scanner.network.batches import Lane
+from scanner.network.batches import Batcher
 from scanner.network.ethernet import frame_template
 from scanner.network.paths import Path as SendPath
 from scanner.network.sockets import Outlet
@@ -119,12 +119,12 @@ def _resend_one_batch() -> None:
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
         sender.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS
         sender.bind((INTERFACE, 0))
-        lane = Lane(Outlet(SendPath(4, AddressSet()), 0, sender.fileno()), Payloads(0), parts=1)
-        lane._parts["base"][:MAX_BATCH, 0] = frames.ctypes.data + np.arange(MAX_BATCH) * frames.shape[1]
-        lane._parts["length"] = frames.shape[1]
+        batcher = Batcher(Outlet(SendPath(4, AddressSet()), 0, sender.fileno()), Payloads(0), parts=1)
+        batcher._parts["base"][:MAX_BATCH, 0] = frames.ctypes.data + np.arange(MAX_BATCH) * frames.shape[1]
+        batcher._parts["length"] = frames.shape[1]
         deadline = time.monotonic() + MAX_SECONDS
         while time.monotonic() < deadline:
-            lane.send(0, MAX_BATCH)
+            batcher.send(0, MAX_BATCH)
 
 
 if __name__ == "__main__":

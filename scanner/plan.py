@@ -17,7 +17,7 @@ from scanner.errors import Paused
 from scanner.position import Position
 from scanner.probes.kinds import PROBE_SIZE
 from scanner.settings import DEFAULT_RATE, ScanSettings
-from scanner.targets.allowed import Sieve
+from scanner.targets.allowed import AllowedEndpoints
 from scanner.targets.arrays import high_bits, low_bits, sizes
 from scanner.targets.order import Order
 
@@ -53,9 +53,9 @@ def list_targets(
     """Each address and port that the scan has yet to probe, in its order."""
     order = Order(settings)
     with gate:
-        sieve = Sieve(order, exclusions_now(gate))
-    position = Position.from_json(resume, order) if resume else Position(0, sieve.end())
-    return sieve.listing(position.step, position.end)
+        allowed = AllowedEndpoints(order, exclusions_now(gate))
+    position = Position.from_json(resume, order) if resume else Position(0, allowed.end())
+    return allowed.listing(position.step, position.end)
 
 
 def exclusions_now(gate: Gate) -> AddressSet:

@@ -23,11 +23,11 @@ from scanner.plan import Plan, exclusions_now, plan_for
 from scanner.position import Position
 from scanner.probes.kinds import signature
 from scanner.probes.replies import Finding
-from scanner.processes.shared_state import Board
-from scanner.processes.supervisor import Crew
+from scanner.processes.shared_state import SharedState
+from scanner.processes.supervisor import Supervisor
 from scanner.quic import version_name
 from scanner.settings import ScanSettings
-from scanner.targets.allowed import Sieve
+from scanner.targets.allowed import AllowedEndpoints
 from scanner.targets.order import Order
 from scanner.updates import Counters, Responder, Update
 
@@ -57,8 +57,8 @@ class Scan:
         self._reported_earlier = frozenset(self._position.reported)
         self._responders = 0
         self._paths: Paths | None = None
-        self._board: Board | None = None
-        self._crew: Crew | None = None
+        self._shared: SharedState | None = None
+        self._supervisor: Supervisor | None = None
         self._plan: Plan | None = None
         self._planned_for = AddressSet()
         self._skipped: list[AddressSet] = []
@@ -77,15 +77,15 @@ class Scan:
         if self.settings.pcap:
             _check_writable(self.settings.pcap)
         if self.settings.max_targets and not self._resumed:
-            self._position.end = Sieve(self._order, excluded).end()
+            self._position.end = AllowedEndpoints(self._order, excluded).end()
         self._paths = choose_paths(self.settings, self.settings.targets - excluded)
         self._warn_of_tracking(self._paths, excluded)
 
     def stop(self) -> None:
         """Ends the scan early. `updates` goes on until its last update."""
         self._stopped_at = self._stopped_at or time.monotonic()
-        if self._board:
-            self._board.state.stopped = True
+        if self._shared:
+            self._shared.state.stopped = True
 
     def set_rate(self, rate: float) -> None:
         """Replaces `rate` and `bandwidth`; 0 is no limit. `prefix_rate` still holds."""
@@ -99,8 +99,8 @@ class Scan:
         skipped = [self._gate.ever_excluded]
         if self._paths:
             skipped.append(self._paths.unroutable)
-        if self._crew:
-            skipped += [self._crew.excluded, self._crew.failed]
+        if self._supervisor:
+            skipped += [self._supervisor.excluded, self._supervisor.failed]
         if changed(self._skipped, skipped):
             uncovered = self._uncovered | self.settings.targets & union(skipped)
             self._skipped = skipped
@@ -110,7 +110,7 @@ class Scan:
 
     async def updates(self) -> AsyncGenerator[Update, None]:
         """Runs the scan. A failure, or a cancellation that reaches it, is raised after a last update."""
-        if self._board:
+        if self._shared:
             raise RuntimeError("a Scan runs once; make another with the last position")
         with ExitStack() as stack:
             stack.enter_context(self._gate)
@@ -150,36 +150,38 @@ class Scan:
 
     def _start(self, stack: ExitStack) -> None:
         assert self._paths and self._plan
-        self._board = Board.create(self._position.step, self._position.end, self._plan.rate)
-        stack.callback(os.close, self._board.descriptor)
-        self._board.state.stopped = self._stopped_at is not None
-        self._crew = Crew(self.settings, self._gate, self._paths, self._board, self._resumed, stack)
+        self._shared = SharedState.create(self._position.step, self._position.end, self._plan.rate)
+        stack.callback(os.close, self._shared.descriptor)
+        self._shared.state.stopped = self._stopped_at is not None
+        self._supervisor = Supervisor(
+            self.settings, self._gate, self._paths, self._shared, self._resumed, stack
+        )
         stack.callback(self._mute_if_newly_excluded, self._planned_for)
 
     def _mute_if_newly_excluded(self, at_start: AddressSet) -> None:
         """A target that was probed and then excluded may have got no close. A pause may hide one."""
-        assert self._crew
-        newly = (self._gate.ever_excluded | self._crew.excluded) - at_start
+        assert self._supervisor
+        newly = (self._gate.ever_excluded | self._supervisor.excluded) - at_start
         if self._gate.current() is None or newly & self.settings.targets:
-            self._crew.mute_ports()
+            self._supervisor.mute_ports()
 
     def _tick(self) -> bool:
         """Takes in the news, and says whether the scan is over."""
-        assert self._board and self._crew
-        self._crew.gather()
+        assert self._shared and self._supervisor
+        self._supervisor.gather()
         excluded = self._gate.current()
         if excluded is not None and excluded is not self._planned_for:
             self._replan(excluded)
-        self._position.note_sent(self._board.sent_up_to(), time.monotonic())
+        self._position.note_sent(self._shared.sent_up_to(), time.monotonic())
         if self._stopped_at and time.monotonic() > self._stopped_at + _STOP_PATIENCE:
             return True
-        if self._crew.sending:
+        if self._supervisor.sending:
             return False
         if self._last_probe is None:
             self._last_probe = time.monotonic()
-        cooldown = self.settings.cooldown if any(tally.sent for tally in self._board.tallies) else 0.0
-        waited = self._crew.report.heard_until - self._last_probe
-        if waited >= cooldown and self._board.sent_up_to() == self._position.end:
+        cooldown = self.settings.cooldown if any(tally.sent for tally in self._shared.tallies) else 0.0
+        waited = self._supervisor.report.heard_until - self._last_probe
+        if waited >= cooldown and self._shared.sent_up_to() == self._position.end:
             self._position.settle(self._last_probe, len(self.settings.probes))
             return True
         return waited >= (min(cooldown, STOP_COOLDOWN) if self._stopped_at else cooldown)
@@ -189,30 +191,32 @@ class Scan:
         plan = plan_for(self.settings, excluded)
         self._gate.require_contact(plan.public)
         self._plan, self._planned_for = plan, excluded
-        if self._board:
-            self._board.pacer.rate = plan.rate
+        if self._shared:
+            self._shared.pacer.rate = plan.rate
 
     def _update(self, last: bool = False) -> Update:
-        assert self._board and self._crew
-        findings = [found for found in self._crew.take_findings() if found.key not in self._reported_earlier]
+        assert self._shared and self._supervisor
+        findings = [
+            found for found in self._supervisor.take_findings() if found.key not in self._reported_earlier
+        ]
         self._responders += len(findings)
         position = self._position
         position.reported.update(found.key for found in findings)
         reply_time = max(self.settings.cooldown, MIN_REPLY_TIME)
-        position.settle(self._crew.report.heard_until - reply_time, len(self.settings.probes))
+        position.settle(self._supervisor.report.heard_until - reply_time, len(self.settings.probes))
         position.counters = self._counters()
         return Update(
             responders=list(map(self._responder, findings)),
             position=position.to_json(self._order),
             counters=position.counters,
             done=last and position.step == self._order.length,
-            progress=self._board.sent_up_to() / position.end if position.end else 1.0,
-            paused=not last and any(tally.paused for tally in self._board.tallies),
+            progress=self._shared.sent_up_to() / position.end if position.end else 1.0,
+            paused=not last and any(tally.paused for tally in self._shared.tallies),
         )
 
     def _counters(self) -> Counters:
-        assert self._board and self._crew and self._plan
-        earlier, report, tallies = self._earlier, self._crew.report, self._board.tallies
+        assert self._shared and self._supervisor and self._plan
+        earlier, report, tallies = self._earlier, self._supervisor.report, self._shared.tallies
         return Counters(
             sent=earlier.sent + sum(tally.sent for tally in tallies),
             excluded=self._plan.excluded,

@@ -54,7 +54,7 @@ class Load:
         return Load(self.addresses.take(order), self.ports.take(order), self.rows.take(order))
 
 
-class Lane:
+class Batcher:
     """One process's use of one path. `load` lays a few thousand datagrams out, and `send` sends a run."""
 
     def __init__(self, outlet: Outlet, payloads: Payloads, parts: int) -> None:
@@ -78,7 +78,7 @@ class Lane:
         return sent if sent >= 0 else -ctypes.get_errno()
 
 
-class UdpLane(Lane):
+class UdpBatcher(Batcher):
     def __init__(self, outlet: Outlet, payloads: Payloads) -> None:
         super().__init__(outlet, payloads, parts=1)
         address, size = ((">u4", 4), 16) if self.path.version == 4 else (("S16", 8), 28)
@@ -107,7 +107,7 @@ class UdpLane(Lane):
         return message.ljust(socket.CMSG_SPACE(len(info)), b"\x00")
 
 
-class PacketLane(Lane):
+class PacketBatcher(Batcher):
     def __init__(self, outlet: Outlet, payloads: Payloads) -> None:
         super().__init__(outlet, payloads, parts=2)
         template = self.path.template
@@ -141,8 +141,8 @@ class PacketLane(Lane):
         headers["udp_sum"] = checksums
 
 
-def open_lane(outlet: Outlet, payloads: Payloads) -> Lane:
-    return PacketLane(outlet, payloads) if outlet.path.template else UdpLane(outlet, payloads)
+def open_batcher(outlet: Outlet, payloads: Payloads) -> Batcher:
+    return PacketBatcher(outlet, payloads) if outlet.path.template else UdpBatcher(outlet, payloads)
 
 
 def _records(size: int, **fields: tuple[str, int]) -> NDArray[Any]:

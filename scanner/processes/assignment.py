@@ -12,11 +12,11 @@ class Assignment:
     settings: ScanSettings
     gate: Gate  # arrives closed
     key: bytes  # for the connection IDs: secret, and new for each resume, since servers drop IDs they know
-    board: int  # the descriptor
+    shared: int  # the descriptor
     outlets: list[Outlet]
     inlets: list[Inlet]  # one for each outlet
 
     @property
     def descriptors(self) -> list[int]:
         sending = [outlet.descriptor for outlet in self.outlets]
-        return [self.board, *sending, *(inlet.descriptor for inlet in self.inlets)]
+        return [self.shared, *sending, *(inlet.descriptor for inlet in self.inlets)]

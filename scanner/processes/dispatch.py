@@ -10,7 +10,7 @@ from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses
 from scanner.errors import ScanError
-from scanner.network.batches import Lane, Load
+from scanner.network.batches import Batcher, Load
 from scanner.targets.arrays import family
 
 # Failures of a UDP send that concern its destination alone: no route, a blackhole, the firewall.
@@ -36,9 +36,9 @@ class Traffic(Protocol):
         """Whether to try again. The obstacle is `paused` or `full`, and has lasted this long."""
 
 
-def dispatch(lane: Lane, load: Load, passed: AddressSet | None, gate: Gate, traffic: Traffic) -> bool:
+def dispatch(batcher: Batcher, load: Load, passed: AddressSet | None, gate: Gate, traffic: Traffic) -> bool:
     """Sends the load, which has been checked against the exclusions `passed`. False if it was given up."""
-    lane.load(load)
+    batcher.load(load)
     done = credit = 0
     blocked_since = None
     while done < len(load):
@@ -52,20 +52,20 @@ def dispatch(lane: Lane, load: Load, passed: AddressSet | None, gate: Gate, traf
         elif excluded is not passed:
             traffic.on_exclusions(excluded)
             load, passed = load[done:], excluded
-            load, done = load[~family(excluded, lane.path.version).contains(load.addresses)], 0
-            lane.load(load)
+            load, done = load[~family(excluded, batcher.path.version).contains(load.addresses)], 0
+            batcher.load(load)
             continue
-        elif (sent := lane.send(done, credit)) > 0:
+        elif (sent := batcher.send(done, credit)) > 0:
             traffic.on_sent(sent)
             done, credit, blocked_since = done + sent, credit - sent, None
             continue
-        elif -sent in _UNROUTABLE and not lane.path.template:
+        elif -sent in _UNROUTABLE and not batcher.path.template:
             traffic.on_unroutable(load.addresses[done : done + 1])
             done, credit = done + 1, credit - 1
             continue
         else:
             obstacle = "full"
-            _wait_for_room(lane, -sent)
+            _wait_for_room(batcher, -sent)
         now = time.monotonic()
         blocked_since = now if blocked_since is None or obstacle == "paused" else blocked_since
         if not traffic.wait_out(obstacle, now - blocked_since):
@@ -73,12 +73,12 @@ def dispatch(lane: Lane, load: Load, passed: AddressSet | None, gate: Gate, traf
     return True
 
 
-def _wait_for_room(lane: Lane, error: int) -> None:
+def _wait_for_room(batcher: Batcher, error: int) -> None:
     if error not in _FULL:
-        raise ScanError(f"cannot send through {lane.path.interface or 'UDP'}: {os.strerror(error)}")
+        raise ScanError(f"cannot send through {batcher.path.interface or 'UDP'}: {os.strerror(error)}")
     if error == errno.EAGAIN:
         room = select.poll()
-        room.register(lane.descriptor, select.POLLOUT)
+        room.register(batcher.descriptor, select.POLLOUT)
         if not any(event & select.POLLERR for _, event in room.poll(20)):
             return
     time.sleep(_QUEUE_NAP)

@@ -10,7 +10,7 @@ import numpy as np
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses, unpack
 from scanner.errors import ScanError
-from scanner.network.batches import Lane, Load, open_lane
+from scanner.network.batches import Batcher, Load, open_batcher
 from scanner.network.listeners import MAX_READ, Listener
 from scanner.network.paths import Paths
 from scanner.network.sockets import read_backlog
@@ -20,7 +20,7 @@ from scanner.probes.replies import Datagram, Finding, Validator
 from scanner.processes.assignment import Assignment
 from scanner.processes.dispatch import dispatch
 from scanner.processes.reporting import Tell
-from scanner.processes.shared_state import Board
+from scanner.processes.shared_state import SharedState
 from scanner.targets.order import Order
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def receive(tell: Tell, assignment: Assignment, paths: Paths, resumed: bool) -> 
         try:
             _Receiver(tell, assignment, paths, capture).run()
         finally:
-            Board(assignment.board).state.stopped = True  # at once, even if the parent is busy
+            SharedState(assignment.shared).state.stopped = True  # at once, even if the parent is busy
 
 
 class _Receiver:
@@ -61,13 +61,13 @@ class _Receiver:
         self._gate = assignment.gate
         self._paths = paths
         self._capture = capture
-        self._board = Board(assignment.board)
+        self._shared = SharedState(assignment.shared)
         pool = Pool(assignment.settings, assignment.key, None)
         self._validator = Validator(Order(assignment.settings), pool)
         self._payloads = Payloads(MAX_READ)
         # A reply comes in by the path that its probe took, and its close goes out by the same.
         self._paths_in_use = [
-            (Listener(inlet, capture), open_lane(outlet, self._payloads))
+            (Listener(inlet, capture), open_batcher(outlet, self._payloads))
             for inlet, outlet in zip(assignment.inlets, assignment.outlets, strict=True)
         ]
         self._excluded = self._gate.ever_excluded
@@ -77,7 +77,7 @@ class _Receiver:
         arrivals = select.poll()
         for listener, _ in self._paths_in_use:
             arrivals.register(listener.socket, select.POLLIN)
-        self._board.state.listening = True
+        self._shared.state.listening = True
         heard_until = report_at = 0.0
         while True:
             arrivals.poll(max(0.0, report_at - time.monotonic()) * 1000)
@@ -91,7 +91,7 @@ class _Receiver:
             if 0 < most < MAX_READ // 16:
                 time.sleep(_GATHER)
 
-    def _handle(self, listener: Listener, lane: Lane) -> int:
+    def _handle(self, listener: Listener, batcher: Batcher) -> int:
         datagrams = listener.read()
         if datagrams:
             if (excluded := self._gate.current()) is not None:
@@ -101,19 +101,19 @@ class _Receiver:
             self._report.replies += verdict.replies
             self._report.invalid += len(datagrams) - verdict.replies
             if verdict.closes:
-                self._close(lane, verdict.closes)
+                self._close(batcher, verdict.closes)
         return len(datagrams)
 
-    def _close(self, lane: Lane, closes: list[Datagram]) -> None:
+    def _close(self, batcher: Batcher, closes: list[Datagram]) -> None:
         for row, close in enumerate(closes):
             self._payloads.put(row, close.payload)
         load = Load(
-            unpack(b"".join([close.address for close in closes]), lane.path.version),
+            unpack(b"".join([close.address for close in closes]), batcher.path.version),
             np.array([close.port for close in closes], np.uint16),
             np.arange(len(closes), dtype=np.uint64),
         )
         try:
-            dispatch(lane, load, self._excluded, self._gate, self)
+            dispatch(batcher, load, self._excluded, self._gate, self)
         except ScanError:
             self._send_report(0.0)
             raise

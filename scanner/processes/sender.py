@@ -10,21 +10,21 @@ import numpy as np
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses, Spans
 from scanner.errors import ScanError
-from scanner.network.batches import CAPACITY, Lane, Load, open_lane
+from scanner.network.batches import CAPACITY, Batcher, Load, open_batcher
 from scanner.network.sockets import read_backlog
 from scanner.probes.pool import ENTRIES, Pool
 from scanner.processes.assignment import Assignment
 from scanner.processes.dispatch import dispatch
 from scanner.processes.reporting import Tell
-from scanner.processes.shared_state import Board
-from scanner.targets.allowed import Sieve
+from scanner.processes.shared_state import SharedState
+from scanner.targets.allowed import AllowedEndpoints
 from scanner.targets.arrays import as_set, family
 from scanner.targets.order import Endpoints, Order
 
 MAX_STALL = 15.0  # seconds without room for a single probe, after which the link counts as dead
 
 _STRETCH_SECONDS = 0.1  # of the whole scan's sending
-_NAP = 0.02  # the longest sleep between two looks at the board and the gate
+_NAP = 0.02  # the longest sleep between two looks at the shared state and the gate
 _TELL_EVERY = 0.25
 _MAX_BACKLOG = 0.5  # of the receive buffer; the rest is for the replies in flight
 # The pool is larger than a CPU's cache. From this rate on, a stretch leaves in the pool's order and not its
@@ -49,67 +49,67 @@ class _Sender:
         self._tell = tell
         self._settings = settings = assignment.settings
         self._gate = assignment.gate
-        self._board = Board(assignment.board)
-        self._tally = self._board.tallies[number]
+        self._shared = SharedState(assignment.shared)
+        self._tally = self._shared.tallies[number]
         self._order = Order(settings)
         self._pool = Pool(settings, assignment.key, self._gate.contact)
-        self._lanes = [open_lane(outlet, self._pool.payloads) for outlet in assignment.outlets]
+        self._batchers = [open_batcher(outlet, self._pool.payloads) for outlet in assignment.outlets]
         self._listeners = [socket.socket(fileno=inlet.descriptor) for inlet in assignment.inlets]
         self._ports = np.array(settings.ports, np.uint16)
-        self._sieve: Sieve | None = None
+        self._allowed: AllowedEndpoints | None = None
         self._told: AddressSet | None = None
         self._failed: list[Addresses] = []
         self._failed_told = 0.0
         self._max_runtime = settings.max_runtime or math.inf
 
     def run(self) -> None:
-        if (sieve := self._current_sieve()) and sieve.count > ENTRIES // 4:
+        if (allowed := self._currently_allowed()) and allowed.count > ENTRIES // 4:
             self._pool.build(range(self._pool.rows))  # now, while no clock runs
-        while not self._board.state.listening and not self._must_stop():
+        while not self._shared.state.listening and not self._must_stop():
             time.sleep(0.002)
-        while sieve := self._current_sieve():
-            rate = self._board.pacer.rate or math.inf
+        while allowed := self._currently_allowed():
+            rate = self._shared.pacer.rate or math.inf
             probes = min(rate * _STRETCH_SECONDS / self._settings.senders, CAPACITY)
-            stretch = self._board.claim(
-                self._tally, sieve.stride(probes / self._settings.probes_per_endpoint)
+            stretch = self._shared.claim(
+                self._tally, allowed.stride(probes / self._settings.probes_per_endpoint)
             )
-            if stretch is None or not all(self._send(part, sieve) for part in sieve.between(*stretch)):
+            if stretch is None or not all(self._send(part, allowed) for part in allowed.between(*stretch)):
                 break
             if self._failed and time.monotonic() > self._failed_told + _TELL_EVERY:
                 self._tell_failed()
         self._tell_failed()
 
-    def _current_sieve(self) -> Sieve | None:
+    def _currently_allowed(self) -> AllowedEndpoints | None:
         """Waits out a pause. None if it is time to stop."""
         while not self._must_stop():
             excluded = self._gate.current()
             if excluded is None:
                 self.wait_out("paused", 0)
                 continue
-            if self._sieve is None or (
-                self._sieve.excluded is not excluded and self._sieve.excluded != excluded
+            if self._allowed is None or (
+                self._allowed.excluded is not excluded and self._allowed.excluded != excluded
             ):
                 self.on_exclusions(excluded)
-                self._sieve = Sieve(self._order, excluded)
-            self._sieve.excluded = excluded  # the gate may hand out an equal set anew
+                self._allowed = AllowedEndpoints(self._order, excluded)
+            self._allowed.excluded = excluded  # the gate may hand out an equal set anew
             self._tally.paused = False
-            return self._sieve
+            return self._allowed
         return None
 
-    def _send(self, endpoints: Endpoints, sieve: Sieve) -> bool:
+    def _send(self, endpoints: Endpoints, allowed: AllowedEndpoints) -> bool:
         unroutable = len(endpoints)
-        for lane in self._lanes:
-            if lane.path.version == endpoints.version:
-                served, spans = endpoints, family(lane.path.targets, endpoints.version)
+        for batcher in self._batchers:
+            if batcher.path.version == endpoints.version:
+                served, spans = endpoints, family(batcher.path.targets, endpoints.version)
                 if spans.size < family(self._settings.targets, endpoints.version).size:
                     served = endpoints.where(spans.contains(endpoints.addresses))
                 unroutable -= len(served)
-                if not self._send_through(lane, served, sieve):
+                if not self._send_through(batcher, served, allowed):
                     return False
         self._tally.unroutable += unroutable * self._settings.probes_per_endpoint
         return True
 
-    def _send_through(self, lane: Lane, endpoints: Endpoints, sieve: Sieve) -> bool:
+    def _send_through(self, batcher: Batcher, endpoints: Endpoints, allowed: AllowedEndpoints) -> bool:
         each = self._settings.probes_per_endpoint
         for start in range(0, len(endpoints), CAPACITY // each):
             part = endpoints.part(start, start + CAPACITY // each)
@@ -117,14 +117,18 @@ class _Sender:
             if each > 1:
                 addresses, ports = addresses.repeat(each), ports.repeat(each)
             load = Load(addresses, ports, self._pool.rows_for(part.addresses, part.ports))
-            if lane.path.template and len(load) > ENTRIES and not 0 < self._board.pacer.rate < _REGROUP_RATE:
+            if (
+                batcher.path.template
+                and len(load) > ENTRIES
+                and not 0 < self._shared.pacer.rate < _REGROUP_RATE
+            ):
                 load = load.by_payload()
-            if not dispatch(lane, load, sieve.excluded, self._gate, self):
+            if not dispatch(batcher, load, allowed.excluded, self._gate, self):
                 return False
         return True
 
     def _must_stop(self) -> bool:
-        state = self._board.state
+        state = self._shared.state
         return bool(state.stopped or time.monotonic() - state.began >= self._max_runtime)
 
     def _tell_failed(self) -> None:
@@ -139,8 +143,8 @@ class _Sender:
             if any(read_backlog(listener).share > _MAX_BACKLOG for listener in self._listeners):
                 time.sleep(0.001)  # a probe whose reply would be dropped is worse than a late one
                 continue
-            count = min(waiting, self._board.pacer.batch_size())
-            wait = self._board.take(count)
+            count = min(waiting, self._shared.pacer.batch_size())
+            wait = self._shared.take(count)
             if not wait:
                 return count
             time.sleep(min(wait, _NAP))

@@ -33,7 +33,7 @@ class _State(ctypes.Structure):
     )
 
 
-class Board:
+class SharedState:
     """Senders claim short stretches of the order in turn, so none runs far ahead of the checkpoint."""
 
     def __init__(self, descriptor: int) -> None:
@@ -43,15 +43,15 @@ class Board:
         self.tallies: list[Tally] = list(self.state.tallies)
 
     @classmethod
-    def create(cls, start: int, end: int, rate: float) -> "Board":
-        descriptor = os.memfd_create("doqscan-board")
+    def create(cls, start: int, end: int, rate: float) -> "SharedState":
+        descriptor = os.memfd_create("doqscan-scan")
         os.ftruncate(descriptor, ctypes.sizeof(_State))
-        board = cls(descriptor)
-        board.state.next, board.state.end, board.state.began = start, end, math.inf
-        board.pacer.rate = rate
-        for tally in board.tallies:
+        shared = cls(descriptor)
+        shared.state.next, shared.state.end, shared.state.began = start, end, math.inf
+        shared.pacer.rate = rate
+        for tally in shared.tallies:
             tally.step = _IDLE
-        return board
+        return shared
 
     def claim(self, tally: Tally, steps: int) -> tuple[int, int] | None:
         """Marks the sender's last stretch as sent, and gives it the next."""

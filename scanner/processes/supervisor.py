@@ -18,18 +18,24 @@ from scanner.processes.assignment import Assignment
 from scanner.processes.receiver import Report, receive
 from scanner.processes.reporting import Child
 from scanner.processes.sender import Failed, send
-from scanner.processes.shared_state import Board
+from scanner.processes.shared_state import SharedState
 from scanner.settings import ScanSettings
 
 _MAX_FAILED_SPANS = 100_000
 _MUTE_SECONDS = 60  # a probe asks for an idle timeout of 1 s, but a server need not heed that in a handshake
 
 
-class Crew:
+class Supervisor:
     """The receiver and the senders. They end with the stack."""
 
     def __init__(
-        self, settings: ScanSettings, gate: Gate, paths: Paths, board: Board, resumed: bool, stack: ExitStack
+        self,
+        settings: ScanSettings,
+        gate: Gate,
+        paths: Paths,
+        shared: SharedState,
+        resumed: bool,
+        stack: ExitStack,
     ) -> None:
         self.report = Report()
         self.excluded = AddressSet()  # by any process, at any time
@@ -40,7 +46,7 @@ class Crew:
             sockets = open_sockets(paths.paths, settings.senders + 1, stack)
             self._holders = sockets.holders
             own, *others = (
-                Assignment(settings, gate, key, board.descriptor, outlets, sockets.inlets)
+                Assignment(settings, gate, key, shared.descriptor, outlets, sockets.inlets)
                 for outlets in sockets.outlets
             )
             self._receiver = Child(receive, own, paths, resumed, descriptors=own.descriptors)

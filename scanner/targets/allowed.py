@@ -9,7 +9,7 @@ from blocklists.addresses import Address
 from blocklists.sets import AddressSet
 from blocklists.spans import integers
 from scanner.targets.arrays import family
-from scanner.targets.membership import Lookup
+from scanner.targets.membership import Membership
 from scanner.targets.order import Endpoints, Order
 from scanner.targets.permutation import Numbers
 
@@ -19,13 +19,13 @@ _SPARSE = 1 / 256
 _MAX_LISTED = 1 << 21
 
 
-class Sieve:
+class AllowedEndpoints:
     def __init__(self, order: Order, excluded: AddressSet) -> None:
         self.excluded = excluded
         self._order = order
         targets = order.settings.targets
-        self._lookups = {
-            version: Lookup(family(excluded, version), family(targets, version)) for version in (4, 6)
+        self._memberships = {
+            version: Membership(family(excluded, version), family(targets, version)) for version in (4, 6)
         }
         allowed = targets - excluded
         self.count = order.count_endpoints(allowed)
@@ -46,7 +46,7 @@ class Sieve:
             first, last = self._listed.searchsorted(np.array([start, stop], np.uint64))
             steps = self._listed[first:last]
         return [
-            found.where(~self._lookups[found.version].contains(found.addresses))
+            found.where(~self._memberships[found.version].contains(found.addresses))
             for found in self._order.at(steps)
         ]
 

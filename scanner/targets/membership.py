@@ -10,7 +10,7 @@ _LONG = 256  # spans
 _MIXED, _INSIDE = 1, 2  # and 0: outside
 
 
-class Lookup:
+class Membership:
     """Cuts the range of the targets into buckets. Only one that a span starts or ends in needs a search."""
 
     def __init__(self, spans: Spans, targets: Spans) -> None:

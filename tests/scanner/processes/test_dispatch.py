@@ -16,7 +16,7 @@ NOTHING = AddressSet()
 
 
 class Rig:
-    """Is the lane, the gate and the traffic at once. `results` are what the first sends return."""
+    """Is the batcher, the gate and the traffic at once. `results` are what the first sends return."""
 
     def __init__(self, results=(), template=None):
         self.path = SimpleNamespace(version=4, template=template, interface="eth0")

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blocklists.spans import Spans
-from scanner.targets.membership import Lookup
+from scanner.targets.membership import Membership
 
 addresses = st.sampled_from([0, 2**32 - 1]) | st.integers(0, 2**32 - 1)
 
@@ -20,5 +20,5 @@ def test_a_long_list_is_looked_up_right_at_every_edge(one, other, seed, longest)
         [first - 1, first, last, last + 1, random.integers(low, high + 1, 2000), [low, high]]
     )
     asked = asked.clip(low, high).astype(np.uint32)
-    lookup = Lookup(spans, Spans(np.array([low], np.uint32), np.array([high], np.uint32)))
-    assert lookup.contains(asked).tolist() == spans.contains(asked).tolist()
+    membership = Membership(spans, Spans(np.array([low], np.uint32), np.array([high], np.uint32)))
+    assert membership.contains(asked).tolist() == spans.contains(asked).tolist()

@@ -14,7 +14,7 @@ from blocklists.addresses import Interval
 from blocklists.sets import AddressSet
 from scanner.plan import plan_for
 from scanner.settings import ScanSettings
-from scanner.targets.allowed import Sieve
+from scanner.targets.allowed import AllowedEndpoints
 from scanner.targets.order import Order
 from scanner.targets.permutation import Permutation
 
@@ -38,8 +38,8 @@ scans = st.builds(
 
 
 def listed(settings, excluded=None):
-    sieve = Sieve(Order(settings), excluded or AddressSet())
-    return list(sieve.listing(0, sieve.end()))
+    allowed = AllowedEndpoints(Order(settings), excluded or AddressSet())
+    return list(allowed.listing(0, allowed.end()))
 
 
 @given(st.integers(1, 5000), st.binary(max_size=8))
@@ -101,7 +101,7 @@ def test_the_largest_scan_is_counted_exactly_in_every_shard():
     plans = [plan_for(replace(settings, shard=shard), excluded) for shard in range(7)]
     assert sum(plan.addresses for plan in plans) == 2**33 - 2**24 - 5
     assert sum(plan.excluded for plan in plans) == 2**24 + 5
-    start = list(islice(Sieve(Order(settings), excluded).listing(0, 10**9), 2000))
+    start = list(islice(AllowedEndpoints(Order(settings), excluded).listing(0, 10**9), 2000))
     assert 850 < sum(address.version == 6 for address, _ in start) < 1150
 
 
