@@ -17,12 +17,12 @@ from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.sources import changed, union
+from scanner.matching.replies import Finding
 from scanner.network import conntrack
 from scanner.network.paths import Paths, choose_paths
 from scanner.plan import Plan, exclusions_now, plan_for
 from scanner.position import Position
 from scanner.probes.kinds import signature
-from scanner.probes.replies import Finding
 from scanner.processes.shared_state import SharedState
 from scanner.processes.supervisor import Supervisor
 from scanner.quic import version_name

@@ -8,8 +8,8 @@ import numpy as np
 
 from blocklists.sets import AddressSet
 from blocklists.spans import unpack
+from scanner.matching.pool import ENTRIES, Pool
 from scanner.probes.kinds import ID_SIZE
-from scanner.probes.pool import ENTRIES, Pool
 from scanner.quic import LongHeader, parse_long_header
 from scanner.targets.arrays import family
 from scanner.targets.order import Order

@@ -4,9 +4,9 @@ import socket
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from scanner.matching.replies import Datagram
 from scanner.network.routes import FAMILIES
 from scanner.network.sockets import Inlet
-from scanner.probes.replies import Datagram
 
 if TYPE_CHECKING:
     from scanner.network.capture import Capture

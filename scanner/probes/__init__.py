@@ -1,1 +1,1 @@
-"""The packets that a scan sends, and how their replies are recognised."""
+"""The packets that a scan sends. Nothing here knows of targets or settings."""

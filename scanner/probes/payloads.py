@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner.probes.kinds import PROBE_SIZE
-from scanner.targets.permutation import Numbers
 
 _STRIDE = -(-PROBE_SIZE // 64) * 64  # each starts a cache line
 
@@ -25,10 +24,10 @@ class Payloads:
     def get(self, row: int) -> bytes:
         return bytes(self._view[row * _STRIDE : row * _STRIDE + PROBE_SIZE])
 
-    def pointers(self, rows: Numbers) -> Numbers:
+    def pointers(self, rows: NDArray[np.uint64]) -> NDArray[np.uint64]:
         return rows * np.uint64(_STRIDE) + self._base
 
-    def sums(self, rows: Numbers) -> NDArray[np.uint32]:
+    def sums(self, rows: NDArray[np.uint64]) -> NDArray[np.uint32]:
         """The sum of each one's 16-bit words, for the UDP checksum."""
         if self._unsummed:
             words = self._memory[: len(self._sums) * _STRIDE].view(">u2").reshape(len(self._sums), -1)

@@ -10,13 +10,13 @@ import numpy as np
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses, unpack
 from scanner.errors import ScanError
+from scanner.matching.pool import Pool
+from scanner.matching.replies import Datagram, Finding, Validator
 from scanner.network.batches import Batcher, Load, open_batcher
 from scanner.network.listeners import MAX_READ, Listener
 from scanner.network.paths import Paths
 from scanner.network.sockets import read_backlog
 from scanner.probes.payloads import Payloads
-from scanner.probes.pool import Pool
-from scanner.probes.replies import Datagram, Finding, Validator
 from scanner.processes.assignment import Assignment
 from scanner.processes.dispatch import dispatch
 from scanner.processes.reporting import Tell

@@ -10,9 +10,9 @@ import numpy as np
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses, Spans
 from scanner.errors import ScanError
+from scanner.matching.pool import ENTRIES, Pool
 from scanner.network.batches import CAPACITY, Batcher, Load, open_batcher
 from scanner.network.sockets import read_backlog
-from scanner.probes.pool import ENTRIES, Pool
 from scanner.processes.assignment import Assignment
 from scanner.processes.dispatch import dispatch
 from scanner.processes.reporting import Tell

@@ -11,9 +11,9 @@ from blocklists.muting import mute
 from blocklists.sets import AddressSet
 from blocklists.spans import Spans
 from scanner.errors import ScanError
+from scanner.matching.replies import Finding
 from scanner.network.paths import Paths
 from scanner.network.sockets import open_sockets
-from scanner.probes.replies import Finding
 from scanner.processes.assignment import Assignment
 from scanner.processes.receiver import Report, receive
 from scanner.processes.reporting import Child

@@ -11,8 +11,8 @@ from aioquic.tls import Context, pull_client_hello
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
+from scanner.matching.pool import Pool
 from scanner.probes.kinds import MAX_CONTACT, PROBES, signature
-from scanner.probes.pool import Pool
 from scanner.quic import DOQ_ALPNS, V1
 from scanner.settings import ScanSettings
 

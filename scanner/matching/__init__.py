@@ -1,0 +1,1 @@
+"""Ties each reply to its probe, without keeping anything for a target."""
