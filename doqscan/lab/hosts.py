@@ -95,6 +95,7 @@ class Host:
     zero_rtt: bool = False
     new_token: bool = False
     retry: bool = False
+    retry_once: bool = False  # as dnsproxy does: only to an address that it has not seen before
     answers_zero: bool = False
     ignores_reserved: bool = False
 
@@ -106,6 +107,7 @@ class Host:
     tls12: bool = False
     http2: bool = True
     ddr: bool = False
+    relays_ddr: bool = False  # with `ddr`: the records are its upstream's, as a forwarder's are
     fast_open: bool = False
     keepalive: bool = False
 
@@ -118,6 +120,11 @@ class Host:
     asks_for_certificate: bool = False
     ddr_hint: str | None = None
     preferred_address: str | None = None
+
+    def goes_by(self, name: str | None) -> bool:
+        """Whether a host that needs a name takes this one."""
+        name = (name or "").lower()
+        return not {name, f"*.{name.partition('.')[2]}"}.isdisjoint(self.certificate.names)
 
     def is_prefixed(self, alpn: str) -> bool:
         """Whether its DoQ messages start with their length."""

@@ -13,6 +13,7 @@ HOSTILE_NAMES = (
     "<script>alert(1)</script>.lab.test",
     "=1+1,\"'); DROP TABLE scans;--\r\n.lab.test",
 )
+HIDDEN_NAME = "hidden.lab.test"
 _HTTP = frozenset({"doh", "doh3"})
 
 
@@ -64,6 +65,10 @@ _KINDS: dict[str, dict[str, Any]] = {
     "no_names": _certified("No names here"),
     "odd_encoding": _certified("Résolveur 名前", "dns.lab.test", utf16=True),
     "asks_for_certificate": {"asks_for_certificate": True, "protocols": EVERYTHING},
+    "retries_once": {"retry_once": True, "zero_rtt": True, "protocols": DO53},
+    "relays_ddr": {"ddr": True, "relays_ddr": True, "protocols": DO53},
+    "unscanned_port": {"ports": (8530,), "ddr": True, "protocols": DO53},
+    "hides_name": {"needs_name": True, "certificate": Certificate.of(HIDDEN_NAME)},
 }
 
 MISBEHAVING = {

@@ -58,9 +58,13 @@ def truth(host: Host) -> list[Json]:
         "probes": _probes(host),
         "tls_version": _tls_version(host),
         "large_certificate": host.certificate.large,
-        "ddr": host.ddr,
+        "ddr": has_own_ddr(host),
     }
     return [{"ip": host.ip, "port": port, **found} for port in host.ports]
+
+
+def has_own_ddr(host: Host) -> bool:
+    return host.ddr and not host.relays_ddr and host.ddr_hint is None
 
 
 def outcome(host: Host, protocol: str) -> Outcome:
@@ -76,7 +80,7 @@ def _doq_setback(host: Host) -> Outcome | None:
         return _NOT_DOQ[host.service]
     if not set(host.versions) & set(VERSIONS):
         return _NO_VERSION
-    if host.needs_name and not (host.ddr or "dot" in host.protocols):
+    if host.needs_name and not (has_own_ddr(host) or "dot" in host.protocols):
         return Outcome(Status.FAILED, Failure.TLS_ERROR, Stage.HANDSHAKE)
     return None
 
@@ -97,11 +101,12 @@ def _session(host: Host, answered: bool) -> Json:
     found: Json = {
         "quic_version": versions[0],
         "alpn": host.alpns[0],
-        "retry": host.retry,
         "idle_timeout": IDLE_SECONDS,
         "asks_client_certificate": host.asks_for_certificate,
         "certificate": _certificate(host.certificate, host.ip),
     }
+    if not host.retry_once:  # then it depends on who came first
+        found["retry"] = host.retry
     if answered:
         found |= {
             "versions": versions,

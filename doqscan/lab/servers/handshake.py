@@ -57,7 +57,7 @@ class ServerConnection(DraftConnection):
         if not host.zero_rtt:
             self.tls._max_early_data = None
         if host.needs_name:
-            handler = _insisting_on(host.certificate.names, self.tls._server_handle_hello)
+            handler = _insisting_on_name(host, self.tls._server_handle_hello)
             self.tls._server_handle_hello = handler  # type: ignore[method-assign]
 
     def _find_network_path(self, addr: Any) -> QuicNetworkPath:
@@ -85,10 +85,10 @@ class ServerConnection(DraftConnection):
         super()._write_handshake_done_frame(builder)
 
 
-def _insisting_on(names: tuple[str, ...], handle_hello: Callable[..., None]) -> Callable[..., None]:
+def _insisting_on_name(host: Host, handle_hello: Callable[..., None]) -> Callable[..., None]:
     def check(hello: Buffer, *outputs: Buffer) -> None:
         start = hello.tell()
-        if tls.pull_client_hello(hello).server_name not in names:
+        if not host.goes_by(tls.pull_client_hello(hello).server_name):
             raise UnrecognizedName("this server has no certificate for that name")
         hello.seek(start)
         handle_hello(hello, *outputs)

@@ -31,6 +31,7 @@ class QuicListener(asyncio.DatagramProtocol):
         self.sessions: dict[bytes, _Session] = {}
         self._port = port
         self._secret = os.urandom(16)
+        self._seen: set[str] = set()
         self._tickets: dict[bytes, SessionTicket] = {}
         self._configuration = QuicConfiguration(
             is_client=False,
@@ -64,7 +65,9 @@ class QuicListener(asyncio.DatagramProtocol):
         # A token from Retry carries the client's first connection ID. One from NEW_TOKEN carries nothing.
         first_id = header.token[TAG_BYTES:]
         validated = header.token == self._token(addr, first_id)
-        if self.host.retry and not validated:
+        stranger = addr[0] not in self._seen
+        self._seen.add(addr[0])
+        if not validated and (self.host.retry or (self.host.retry_once and stranger)):
             self._retry(header, addr)
             return None
         retried = validated and bool(first_id)
