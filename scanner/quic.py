@@ -8,7 +8,7 @@ _DRAFTS = 0xFF000000
 
 DOQ_PORTS = (784, 853, 8853)
 # In order of preference.
-DOQ_ALPNS = ("doq", *(f"doq-i{draft:02}" for draft in range(11, -1, -1)), "dq")
+DOQ_ALPNS = ("doq", *(f"doq-i{draft:02}" for draft in range(12, -1, -1)), "dq")
 # Before draft 03, a message had no length prefix.
 UNPREFIXED_ALPNS = frozenset({"dq", "doq-i00", "doq-i01", "doq-i02"})
 
