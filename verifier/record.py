@@ -85,9 +85,10 @@ class Designation:
     priority: int
     target: str
     alpns: tuple[str, ...] = ()
-    port: int | None = None
+    port: int | None = None  # None stands for the default of each ALPN's transport
     path: str | None = None
     addresses: tuple[str, ...] = ()
+    own: bool = False  # it describes the host that gave it, and is not relayed from an upstream
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +149,8 @@ class Record(Verdict):
     idle_timeout: float | None = None  # seconds; 0 if the server sets none
     amplification_limited: bool | None = None
     asks_client_certificate: bool | None = None
+    quic_library: str | None = None
+    quic_fingerprint: str | None = None
     protocols: dict[str, ProtocolResult | None] = field(
         default_factory=lambda: dict.fromkeys(OTHER_PROTOCOLS)
     )
