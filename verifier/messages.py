@@ -1,7 +1,7 @@
 """Builds DNS queries, and decides whether some bytes answer one."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import dns.edns
 import dns.flags
@@ -18,9 +18,25 @@ _MAX_DECODED = 2048
 _PADDING_BLOCK = 128  # RFC 8467
 
 
+R = TypeVar("R", covariant=True)
+
+
+class Askable(Protocol[R]):
+    """A query as the clients see it."""
+
+    @property
+    def wire(self) -> bytes: ...
+
+    def read(self, wire: bytes) -> R:
+        """The response in `wire`. Raises AttemptFailed unless it is whole, and answers this query."""
+
+
 class Query(NamedTuple):
     message: dns.message.Message
     wire: bytes
+
+    def read(self, wire: bytes) -> dns.message.Message:
+        return read_response(self, wire)
 
 
 @functools.lru_cache(maxsize=64)

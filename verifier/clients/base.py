@@ -1,13 +1,14 @@
 """The shape that the clients of all six transports share."""
 
+import math
 import secrets
 import ssl
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from time import monotonic
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import dns.message
 from aioquic.tls import SessionTicket
@@ -15,7 +16,7 @@ from aioquic.tls import SessionTicket
 from blocklists.gate import Gate
 from verifier.clients.link import Link, Moment
 from verifier.failures import AttemptFailed, Paused, from_os_error
-from verifier.messages import Query, make_query
+from verifier.messages import Askable, Query, make_query
 from verifier.record import Endpoint, Failure, Framing, Stage
 
 L = TypeVar("L", bound=Link, covariant=True)
@@ -53,6 +54,8 @@ class Options:
     keepalive: bool = False  # Do53 over TCP and DoT: ask for edns-tcp-keepalive
     fast_open: bool = False
     follow_versions: bool = True  # act on QUIC's Version Negotiation
+    # Gets the chain of every handshake that is not resumed, before a query is sent. It raises to refuse it.
+    vet: Callable[[tuple[bytes, ...]], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class Client(ABC, Generic[L]):
 
     These raise AttemptFailed, whatever the server sends, or Paused. What was learned stays readable
     afterwards. The connection makes progress only during a call, and never retries by itself.
+
+    For queries in parallel, use `submit`, `flush` and `collect` in place of `query`.
     """
 
     link_type: type[L]
@@ -92,6 +97,8 @@ class Client(ABC, Generic[L]):
         self.tls_version: str | None = None
         self.http_version: str | None = None
         self.chain: tuple[bytes, ...] = ()  # DER, leaf first; a resumed handshake has none
+        # The key of each submitted query that has ended, with its response or its AttemptFailed.
+        self.finished: list[tuple[int, Any]] = []
         self._queries = 0
 
     @property
@@ -118,6 +125,27 @@ class Client(ABC, Generic[L]):
         self._queries += 1
         with self._failures():
             return await self._exchange(query)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether the server would take another query now."""
+        return True
+
+    def submit(self, query: Askable[Any]) -> int:
+        """Queues a query whose ID is 0, and returns the key under which it will show in `finished`."""
+        self._queries += 1
+        with self._failures():
+            return self._submit(query)
+
+    async def flush(self) -> None:
+        """Sends what is queued or due."""
+        with self._failures():
+            await self._send_queued()
+
+    async def collect(self, until: float = math.inf) -> None:
+        """Waits for the server once, and adds to `finished`. Cancelling it loses nothing."""
+        with self._failures():
+            await self._collect(until)
 
     async def wait_for_ticket(self, seconds: float | None = None) -> bool:
         """Whether `session` now holds a ticket from this connection. By default waits five round trips."""
@@ -154,6 +182,19 @@ class Client(ABC, Generic[L]):
 
     @abstractmethod
     async def _exchange(self, query: Query) -> Exchange: ...
+
+    @abstractmethod
+    def _submit(self, query: Askable[Any]) -> int: ...
+
+    @abstractmethod
+    async def _send_queued(self) -> None: ...
+
+    @abstractmethod
+    async def _collect(self, until: float) -> None: ...
+
+    def _vet(self) -> None:
+        if self.options.vet and not self.resumed:
+            self.options.vet(self.chain)
 
     async def _wait_for_ticket(self, until: float) -> bool:
         return False

@@ -1,7 +1,11 @@
 """Plain DNS over UDP and over TCP."""
 
 import math
+import secrets
+from contextlib import suppress
+from functools import cached_property
 from time import monotonic
+from typing import Any
 
 import dns.message
 
@@ -9,17 +13,44 @@ from verifier.clients.base import Client, Exchange
 from verifier.clients.link import UdpLink
 from verifier.clients.stream import StreamClient
 from verifier.failures import AttemptFailed
-from verifier.messages import Query, prefixed, read_response
+from verifier.messages import Askable, Query, prefixed, read_response
 from verifier.record import Failure, Stage
 
 _MAX_BAD_MESSAGES = 3  # what follows them is only counted
 _AFTER_BAD_MESSAGE = 0.25  # seconds of quiet after which no good one is expected
 
 
+class _Numbered(dict[int, Askable[Any]]):
+    """The queries in flight, by their message IDs."""
+
+    def add(self, query: Askable[Any]) -> int:
+        while (ident := secrets.randbits(16)) in self:
+            pass
+        self[ident] = query
+        return ident
+
+    def wire(self, ident: int) -> bytes:
+        return ident.to_bytes(2) + self[ident].wire[2:]
+
+    def match(self, wire: bytes) -> list[tuple[int, Any]]:
+        """A message that answers nothing is ignored: it may be forged, and the true one on its way."""
+        ident = int.from_bytes(wire[:2])
+        if ident in self:
+            with suppress(AttemptFailed):
+                response = self[ident].read(wire)
+                del self[ident]
+                return [(ident, response)]
+        return []
+
+
 class UdpClient(Client[UdpLink]):
     link_type = UdpLink
     encrypted = False
     plain_dns = True
+
+    @cached_property
+    def _waiting(self) -> _Numbered:
+        return _Numbered()
 
     @property
     def stage(self) -> Stage:
@@ -35,6 +66,18 @@ class UdpClient(Client[UdpLink]):
         response = read_response(query, await self._reply_to(query))
         answered = self.link.moment(self.link.arrived_at)
         return Exchange(response, before._replace(time=written.time), written, answered)
+
+    def _submit(self, query: Askable[Any]) -> int:
+        return self._waiting.add(query)
+
+    async def _send_queued(self) -> None:
+        # Only sending again repairs a loss, so every query is due until it is answered.
+        for ident in self._waiting:
+            self.link.send(self._waiting.wire(ident))
+
+    async def _collect(self, until: float) -> None:
+        while not self.finished and await self.link.wait(until):
+            self.finished += self._waiting.match(self.link.receive() or b"")
 
     async def _reply_to(self, query: Query) -> bytes:
         stray = None
@@ -57,6 +100,10 @@ class TcpClient(StreamClient):
     plain_dns = True
     _unread = b""
 
+    @cached_property
+    def _waiting(self) -> _Numbered:
+        return _Numbered()
+
     @property
     def _keepalive(self) -> bool:
         return self.options.keepalive
@@ -76,6 +123,20 @@ class TcpClient(StreamClient):
             if not data:
                 raise rejected[0] if rejected else self._cut_short()
             self._unread += data
+
+    def _submit(self, query: Askable[Any]) -> int:
+        ident = self._waiting.add(query)
+        self._queued += prefixed(self._waiting.wire(ident))
+        self._at_rest = False
+        return ident
+
+    def _sort(self, data: bytes) -> None:
+        if not data:
+            raise self._cut_short()
+        self._unread += data
+        while (wire := self._next_message()) is not None:
+            self.finished += self._waiting.match(wire)
+        self._at_rest = not self._waiting
 
     def _next_message(self) -> bytes | None:
         if len(self._unread) < (end := 2 + int.from_bytes(self._unread[:2])):

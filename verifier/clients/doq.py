@@ -1,22 +1,22 @@
 """DNS over QUIC (RFC 9250, and its drafts)."""
 
 from dataclasses import replace
+from typing import Any, Generic
 
-import dns.message
 from aioquic.quic import events
 
 from scanner.quic import DOQ_ALPNS, UNPREFIXED_ALPNS
 from verifier.clients.base import Exchange
 from verifier.clients.quic import QuicClient
 from verifier.failures import AttemptFailed
-from verifier.messages import MAX_MESSAGE, Query, prefixed, read_response
+from verifier.messages import MAX_MESSAGE, Askable, Query, R, prefixed
 from verifier.record import Failure, Framing
 
 
-class StreamReader:
+class StreamReader(Generic[R]):
     """Finds the response on one stream, in either framing and in any number of pieces."""
 
-    def __init__(self, query: Query) -> None:
+    def __init__(self, query: Askable[R]) -> None:
         self.framing: Framing | None = None
         # Why a whole message was no good. It is raised when the stream ends, unless that never happens.
         self.rejected: AttemptFailed | None = None
@@ -24,7 +24,7 @@ class StreamReader:
         self._data = bytearray()
         self._parsed = 0
 
-    def add(self, data: bytes, ended: bool) -> dns.message.Message | None:
+    def add(self, data: bytes, ended: bool) -> R | None:
         self._data += data
         if len(self._data) > 2 + MAX_MESSAGE:
             raise AttemptFailed(Failure.TOO_LARGE, "the stream is longer than any DNS message")
@@ -36,7 +36,7 @@ class StreamReader:
             raise AttemptFailed(Failure.CLOSED, "the server ended the stream without an answer")
         raise self.rejected or AttemptFailed(Failure.BAD_RESPONSE, "the stream ended inside a message")
 
-    def _parse(self, ended: bool) -> dns.message.Message | None:
+    def _parse(self, ended: bool) -> R | None:
         # The message ID is 0 and a length is not, so the first two bytes tell the framing.
         length = int.from_bytes(self._data[:2])
         if length and (self.rejected or len(self._data) < 2 + length):
@@ -46,7 +46,7 @@ class StreamReader:
             return None
         self._parsed += len(self._data)
         try:
-            response = read_response(self._query, bytes(self._data[2 : 2 + length] if length else self._data))
+            response = self._query.read(bytes(self._data[2 : 2 + length] if length else self._data))
         except AttemptFailed as error:
             if length or ended:
                 self.rejected = error
@@ -55,11 +55,11 @@ class StreamReader:
         return response
 
 
-class DoqClient(QuicClient):
+class DoqClient(QuicClient[StreamReader[Any]]):
     usual_alpns = DOQ_ALPNS
     no_error = 0
     framing: Framing | None = None  # of the last response; `session.framing` is that of our queries
-    _reader: StreamReader | None = None
+    _reader: StreamReader[Any] | None = None  # of the last query
 
     async def _exchange(self, query: Query) -> Exchange:
         try:
@@ -69,7 +69,7 @@ class DoqClient(QuicClient):
                 raise self._reader.rejected from None
             raise
 
-    def _ask(self, stream: int, query: Query) -> None:
+    def _ask(self, stream: int, query: Askable[Any]) -> StreamReader[Any]:
         if self.session.framing is None:
             alpn = (self.session.alpns or self.usual_alpns)[0]
             framing = Framing.UNPREFIXED if alpn in UNPREFIXED_ALPNS else Framing.PREFIXED
@@ -77,11 +77,14 @@ class DoqClient(QuicClient):
         data = prefixed(query.wire) if self.session.framing is Framing.PREFIXED else query.wire
         self.engine.send_stream_data(stream, data, end_stream=True)
         self._reader = StreamReader(query)
+        return self._reader
 
-    def _handle(self, event: events.QuicEvent) -> dns.message.Message | None:
-        if not isinstance(event, events.StreamDataReceived) or event.stream_id != self._stream:
-            return None
-        assert self._reader is not None
-        response = self._reader.add(event.data, event.end_stream)
-        self.framing = self._reader.framing
-        return response
+    def _handle(self, event: events.QuicEvent) -> None:
+        if isinstance(event, events.StreamDataReceived) and (reader := self._readers.get(event.stream_id)):
+            try:
+                outcome = reader.add(event.data, event.end_stream)
+                self.framing = reader.framing
+            except AttemptFailed as error:
+                outcome = error
+            if outcome is not None:
+                self._finish(event.stream_id, outcome)

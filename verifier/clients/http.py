@@ -4,13 +4,12 @@ import base64
 import functools
 from collections.abc import Iterable
 from importlib import metadata
+from typing import Any
 from urllib.parse import quote
-
-import dns.message
 
 from verifier.clients.base import Session
 from verifier.failures import AttemptFailed
-from verifier.messages import MAX_MESSAGE, Query, read_response
+from verifier.messages import MAX_MESSAGE, Askable
 from verifier.record import Endpoint, Failure
 
 Headers = list[tuple[bytes, bytes]]
@@ -29,7 +28,7 @@ def _user_agent(contact: str | None) -> bytes:
 
 
 def make_request(
-    query: Query, endpoint: Endpoint, session: Session, contact: str | None
+    query: Askable[Any], endpoint: Endpoint, session: Session, contact: str | None
 ) -> tuple[Headers, bytes]:
     """The headers, which start with HTTP/2's four pseudo-headers, and the body."""
     authority = f"{session.server_name}:{endpoint.port}" if session.server_name else str(endpoint)
@@ -51,10 +50,12 @@ def make_request(
 
 
 class Response:
-    """Collects one response, and raises as soon as it cannot be DoH."""
+    """Collects the response to one query, and fails as soon as it cannot be DoH."""
 
-    def __init__(self) -> None:
+    def __init__(self, query: Askable[Any]) -> None:
         self.ended = False
+        self._query = query
+        self._failure: AttemptFailed | None = None
         self._started = False
         self._is_dns = False
         self._body = bytearray()
@@ -65,7 +66,7 @@ class Response:
         if self._started or 100 <= status < 200:  # trailers, or an interim response
             return
         if not 200 <= status < 300:  # a redirect included: none is followed
-            raise AttemptFailed(Failure.HTTP_ERROR, f"HTTP status {status}")
+            self.fail(Failure.HTTP_ERROR, f"HTTP status {status}")
         self._started = True
         self._is_dns = fields.get(b"content-type", b"").lower().startswith(_MEDIA_TYPE)
 
@@ -73,8 +74,16 @@ class Response:
         self._body += data
         if len(self._body) > MAX_MESSAGE:
             if self._is_dns:
-                raise AttemptFailed(Failure.TOO_LARGE, "the body is longer than any DNS message")
-            raise AttemptFailed(Failure.BAD_RESPONSE, "the body is no DNS message")
+                self.fail(Failure.TOO_LARGE, "the body is longer than any DNS message")
+            else:
+                self.fail(Failure.BAD_RESPONSE, "the body is no DNS message")
 
-    def message(self, query: Query) -> dns.message.Message:
-        return read_response(query, bytes(self._body))
+    def fail(self, failure: Failure, detail: str) -> None:
+        self.ended, self._failure = True, AttemptFailed(failure, detail)
+
+    def outcome(self) -> Any:
+        """Once it has ended: what the query reads in it, or an AttemptFailed."""
+        try:
+            return self._failure or self._query.read(bytes(self._body))
+        except AttemptFailed as error:
+            return error

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from time import monotonic
-from typing import ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import dns.message
 from aioquic.quic import events
@@ -21,7 +21,7 @@ from verifier.clients.drafts import VERSIONS
 from verifier.clients.engine import Engine
 from verifier.clients.link import Moment, UdpLink, idle_timeout
 from verifier.failures import AttemptFailed
-from verifier.messages import Query
+from verifier.messages import Askable, Query
 from verifier.record import Failure
 
 _PEER = "server"  # aioquic only compares addresses; the link alone knows the real one
@@ -31,7 +31,10 @@ _MAX_VERSIONS_KEPT = 64
 _INITIAL_RTT = 0.25  # the first retransmission comes after twice this
 
 
-class QuicClient(Client[UdpLink]):
+Reader = TypeVar("Reader")
+
+
+class QuicClient(Client[UdpLink], Generic[Reader]):
     link_type = UdpLink
     usual_alpns: ClassVar[tuple[str, ...]]
     no_error: ClassVar[int]
@@ -42,16 +45,20 @@ class QuicClient(Client[UdpLink]):
     new_token = False
     _worth_closing = False
     _foreign = False  # the last reply did not return our connection ID
-    _stream: int | None = None
+    _stream: int | None = None  # that `query` waits for
     _answer: tuple[dns.message.Message, Moment] | None = None
 
     @abstractmethod
-    def _ask(self, stream: int, query: Query) -> None:
-        """Queues the query on a new stream."""
+    def _ask(self, stream: int, query: Askable[Any]) -> Reader:
+        """Queues the query on a new stream, and returns what will collect its response."""
 
     @abstractmethod
-    def _handle(self, event: events.QuicEvent) -> dns.message.Message | None:
-        """Takes every event, and returns the response once it is complete."""
+    def _handle(self, event: events.QuicEvent) -> None:
+        """Takes every event, and calls `_finish` for each stream that has its response or has failed."""
+
+    @property
+    def has_room(self) -> bool:
+        return self.engine.get_next_available_stream_id() // 4 < self.engine._remote_max_streams_bidi
 
     @property
     def amplification_limited(self) -> bool:
@@ -66,24 +73,40 @@ class QuicClient(Client[UdpLink]):
         self.link.open()
         self._carried, self.session = self.session, replace(self.session, ticket=None, token=b"")
         self._tried: list[int] = []
+        self._readers: dict[int, Reader] = {}  # by stream
         self._begin(self._carried.quic_version or V1)
         if not self.engine.can_send_early:
             await self._run(lambda: self.established is not None)
 
     async def _exchange(self, query: Query) -> Exchange:
         self._check_alive()
-        self._stream, self._answer = self.engine.get_next_available_stream_id(), None
-        self._ask(self._stream, query)
+        self._stream, self._answer = self._submit(query), None
         before = self.link.moment(0)
         written = self.link.moment(self._flush())
         try:
             await self._run(lambda: self._answer is not None)
         finally:
             self._stream = None
+            self._readers.clear()
         assert self._answer is not None
         self.rtt = self.engine.rtt
         response, answered = self._answer
         return Exchange(response, before._replace(time=written.time), written, answered)
+
+    def _submit(self, query: Askable[Any]) -> int:
+        stream = self.engine.get_next_available_stream_id()
+        self._readers[stream] = self._ask(stream, query)
+        return stream
+
+    async def _send_queued(self) -> None:
+        self._check_alive()
+        self._flush()
+
+    async def _collect(self, until: float) -> None:
+        if await self._wait(min(self.engine.get_timer() or math.inf, until)):
+            self._receive(lambda: False)
+        else:
+            self.engine.handle_timer(monotonic())
 
     async def _wait_for_ticket(self, until: float) -> bool:
         # A token comes with HANDSHAKE_DONE, which may follow the ticket.
@@ -196,25 +219,36 @@ class QuicClient(Client[UdpLink]):
     def _dispatch(self, event: events.QuicEvent) -> None:
         if isinstance(event, events.HandshakeCompleted):
             self._complete(event)
-        elif isinstance(event, events.StreamReset) and event.stream_id == self._stream and not self._answer:
-            raise AttemptFailed(Failure.CLOSED, f"the server reset the stream with code {event.error_code}")
-        elif (response := self._handle(event)) is not None:
-            self._answer, self._stream = (response, self.link.moment(self.link.arrived_at)), None
+        elif isinstance(event, events.StreamReset) and event.stream_id in self._readers:
+            detail = f"the server reset the stream with code {event.error_code}"
+            self._finish(event.stream_id, AttemptFailed(Failure.CLOSED, detail))
+        else:
+            self._handle(event)
+
+    def _finish(self, stream: int, outcome: Any) -> None:
+        del self._readers[stream]
+        if stream != self._stream:
+            self.finished.append((stream, outcome))
+        elif isinstance(outcome, AttemptFailed):
+            raise outcome
+        else:
+            self._answer = outcome, self.link.moment(self.link.arrived_at)
 
     def _complete(self, event: events.HandshakeCompleted) -> None:
         self.alpn, self.tls_version = event.alpn_protocol, "1.3"
         self.resumed, self.zero_rtt = event.session_resumed, event.early_data_accepted
+        self._vet()  # before rejected early data is sent again, under keys that an impostor may hold
         self.session = replace(
             self.session,
             quic_version=self.version,
             alpns=(self.alpn,) if self.alpn else None,
             key_group=self.engine.agreed_group,
         )
-        if self._stream is not None and not self.zero_rtt:
+        if self._readers and not self.zero_rtt:
             self.engine.resend_early_data(monotonic())
         self.rtt = self.engine.rtt
         self.established = self.link.moment(self.link.arrived_at)
-        if self._stream is not None or not self.options.thrifty:
+        if self._readers or not self.options.thrifty:
             self._flush()
             self.established = self.link.moment(self.link.arrived_at)
 
@@ -226,7 +260,7 @@ class QuicClient(Client[UdpLink]):
         self._worth_closing = False  # a server that negotiates has kept nothing
         untried = [version for version in VERSIONS if version in offered and version not in self._tried]
         may_go_on = self.options.follow_versions and len(self._tried) < _MAX_VERSIONS_TRIED
-        if not untried or not may_go_on or self._stream is not None:
+        if not untried or not may_go_on or self._readers:
             names = ", ".join(map(version_name, self.offered_versions)) or "no version"
             looping = ", and rejects what it offered before" if len(self._tried) > 1 else ""
             raise AttemptFailed(Failure.NO_COMMON_VERSION, f"the server offers {names}{looping}")

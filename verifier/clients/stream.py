@@ -23,13 +23,14 @@ _NO_APPLICATION_PROTOCOL = b"\x00\x02\x02\x78"  # the end of that alert's record
 
 
 @functools.cache  # a session can be resumed only by the context that it came from
-def _context(max_tls: ssl.TLSVersion) -> ssl.SSLContext:
+def _context(max_tls: ssl.TLSVersion, lenient: bool) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     # An untrusted certificate or a weak key is something to record, not to refuse.
     context.check_hostname = False
     context.verify_mode = ssl.CERT_NONE
-    context.set_ciphers("DEFAULT:@SECLEVEL=0")
-    context.options |= _OP_LEGACY_SERVER_CONNECT
+    if lenient:
+        context.set_ciphers("DEFAULT:@SECLEVEL=0")
+        context.options |= _OP_LEGACY_SERVER_CONNECT
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.maximum_version = max_tls
     return context
@@ -44,12 +45,17 @@ class StreamClient(Client[TcpLink]):
     _confirmed = False  # the server has sent application data, so it took our handshake
     _at_rest = False  # nothing of ours is waiting for the server
     _last_read = b""
+    _queued = b""  # not yet encrypted
 
     @abstractmethod
     def _encode(self, query: Query) -> bytes: ...
 
     @abstractmethod
     async def _response(self, query: Query) -> dns.message.Message: ...
+
+    @abstractmethod
+    def _sort(self, data: bytes) -> None:
+        """Takes what was read while submitted queries wait. No bytes mean that the stream has ended."""
 
     async def _connect(self) -> None:
         if self.encrypted and not self.options.thrifty:
@@ -75,12 +81,21 @@ class StreamClient(Client[TcpLink]):
         self._take_ticket()
         return Exchange(response, before._replace(time=written.time), written, answered)
 
+    async def _send_queued(self) -> None:
+        data, self._queued = self._queued, b""
+        await self.link.send(self._seal(data))
+
+    async def _collect(self, until: float) -> None:
+        if (data := await self._read(until)) is not None:
+            self._take_ticket()
+            self._sort(data)
+
     def _note_tcp(self) -> None:
         self._at_rest = True
         self.rtt, self.fast_opened = self.link.rtt, self.link.fast_opened
 
     def _prepare_tls(self) -> ssl.SSLObject:
-        context = _context(self.session.max_tls)
+        context = _context(self.session.max_tls, lenient=self.options.vet is None)
         alpns = self.usual_alpns if self.session.alpns is None else self.session.alpns
         ticket = self.session.ticket if isinstance(self.session.ticket, ssl.SSLSession) else None
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -108,6 +123,7 @@ class StreamClient(Client[TcpLink]):
         self.tls_version = (tls.version() or "").removeprefix("TLSv")
         self.resumed = bool(tls.session_reused)
         self.session = replace(self.session, ticket=None)
+        self._vet()
 
     async def _feed(self, until: float = math.inf) -> bool:
         data = await self.link.receive(until)
