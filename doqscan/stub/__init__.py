@@ -1,0 +1,1 @@
+"""A stub resolver that spreads its queries over many upstreams, and races them."""

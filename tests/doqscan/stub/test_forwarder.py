@@ -1,0 +1,224 @@
+"""One upstream, over each transport."""
+
+import asyncio
+from dataclasses import replace
+
+import dns.edns
+import dns.flags
+import dns.message
+import pytest
+
+from blocklists.gate import Gate
+from doqscan.stub.forwarder import Forwarder
+from tests.lab import CA_FILE, EVERYTHING, Certificate, Host, serving
+from tests.verifier.servers import (
+    DoqServer,
+    UdpServer,
+    accepting,
+    answer_to,
+    endpoint,
+    framed,
+    listening,
+    make_certificate,
+    proper_reply,
+    speak_dns,
+)
+from verifier.certificates.chain import Authorities
+from verifier.clients import CLIENTS, Session
+from verifier.failures import AttemptFailed
+from verifier.record import Failure
+
+EAGER = Host("127.53.9.1", protocols=EVERYTHING, zero_rtt=True, new_token=True)
+OLD = Host("127.53.9.2", protocols=EVERYTHING, http2=False, tls12=True, alpns=("doq-i00",))
+SELF_SIGNED = Host("127.53.9.3", protocols=EVERYTHING, certificate=Certificate(trusted=False))
+BY_ADDRESS = Host("127.53.9.4", protocols=EVERYTHING, certificate=Certificate(addresses=("127.53.9.4",)))
+PORTS = {"doq": 853, "dot": 853, "doh": 443, "doh3": 443, "do53_udp": 53, "do53_tcp": 53}
+ENCRYPTED = ["doq", "dot", "doh", "doh3"]
+
+
+@pytest.fixture(scope="module")
+def gate(sealed):
+    with serving([EAGER, OLD, SELF_SIGNED, BY_ADDRESS]), Gate(allow_reserved=True) as gate:
+        yield gate
+
+
+def to(host, protocol, gate, name=None, **options):
+    return Forwarder(protocol, endpoint(host.ip, PORTS[protocol]), gate, Session(server_name=name), **options)
+
+
+async def ask(forwarder, name="Www.Example.test.", **details):
+    query = dns.message.make_query(name, "A", **details)
+    response = dns.message.from_wire(await forwarder.ask(query.to_wire()))
+    assert (response.id, str(response.question[0].name)) == (query.id, name)
+    return response
+
+
+async def ask_many(forwarder, count):
+    names = [f"n{number}.example.test." for number in range(count)]
+    responses = await asyncio.gather(*(ask(forwarder, name) for name in names))
+    assert [str(response.answer[0].name) for response in responses] == names
+
+
+@pytest.mark.parametrize("host", [EAGER, OLD], ids=["new", "old"])
+@pytest.mark.parametrize("protocol", CLIENTS)
+async def test_queries_in_parallel_each_get_their_own_answer(gate, protocol, host):
+    async with to(host, protocol, gate, timeout=20) as forwarder:
+        await ask_many(forwarder, 60)
+    if host is EAGER:
+        assert len(forwarder.handshakes) == (protocol != "do53_udp")
+
+
+@pytest.mark.parametrize("zero_rtt", [True, False])
+@pytest.mark.parametrize("protocol", ENCRYPTED)
+async def test_a_dropped_connection_is_resumed(gate, protocol, zero_rtt):
+    trust = Authorities(str(CA_FILE))
+    async with to(EAGER, protocol, gate, "dns.lab.test", zero_rtt=zero_rtt, authorities=trust) as forwarder:
+        await ask(forwarder)
+        assert forwarder.handshakes == [(False, False)]
+        for _ in range(2):
+            await forwarder.drop()
+            await ask_many(forwarder, 3)
+            assert forwarder.handshakes == [(True, zero_rtt and protocol in ("doq", "doh3"))]
+
+
+@pytest.mark.parametrize("protocol", ENCRYPTED)
+async def test_a_certificate_must_be_trusted_and_for_the_name_or_else_the_address(gate, protocol):
+    async def outcome(host, name):
+        async with to(host, protocol, gate, name, authorities=Authorities(str(CA_FILE))) as forwarder:
+            try:
+                return str((await ask(forwarder)).answer[0][0])
+            except AttemptFailed as error:
+                return error.detail
+
+    assert await outcome(SELF_SIGNED, "dns.lab.test") == "the certificate is not trusted"
+    assert await outcome(EAGER, "other.lab.test") == "the certificate is not for other.lab.test"
+    assert await outcome(EAGER, None) == f"the certificate is not for {EAGER.ip}"
+    assert await outcome(BY_ADDRESS, None) == "192.0.2.1"
+
+
+async def test_early_data_is_not_repeated_to_a_server_that_fails_the_check(gate):
+    trust = Authorities(str(CA_FILE))
+    async with to(EAGER, "doq", gate, "dns.lab.test", authorities=trust) as first:
+        await ask(first)
+        await first.drop()
+    async with listening(DoqServer(certificate=make_certificate("dns.lab.test"))) as impostor:
+        session = replace(first.session, token=b"")
+        async with Forwarder("doq", impostor.endpoint, gate, session, authorities=trust) as second:
+            with pytest.raises(AttemptFailed, match="not trusted"):
+                await ask(second)
+        await asyncio.sleep(0.05)
+    assert [visit.queries for visit in impostor.visits.values()] == [[], []]
+
+
+async def test_no_query_is_lost_to_a_server_that_closes_after_three_answers(gate):
+    async def three(reader, writer):
+        for _ in range(3):
+            query = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+            writer.write(framed(answer_to(query).to_wire()))
+        writer.write_eof()
+        await reader.read()
+
+    async with accepting(three) as server, Forwarder("do53_tcp", server, gate, timeout=20) as forwarder:
+        await ask_many(forwarder, 30)
+
+
+async def test_a_server_that_grants_no_more_streams_gets_a_new_connection(gate):
+    class Stingy(DoqServer):
+        def _accept(self, header):
+            quic = super()._accept(header)
+            quic._local_max_streams_bidi.value = quic._local_max_streams_bidi.sent = 5
+            quic._write_connection_limits = lambda **_: None
+            return quic
+
+    async with (
+        listening(Stingy()) as server,
+        Forwarder("doq", server.endpoint, gate, timeout=20) as forwarder,
+    ):
+        await ask_many(forwarder, 18)
+    assert [len(visit.queries) for visit in server.visits.values()] == [5, 5, 5, 3]
+
+
+async def test_a_server_that_forgot_the_connection_gets_a_new_one(gate):
+    class Forgetful(DoqServer):
+        forgotten = ()
+
+        def datagram_received(self, data, address):
+            if address not in self.forgotten:
+                super().datagram_received(data, address)
+
+    async with (
+        listening(Forgetful()) as server,
+        Forwarder("doq", server.endpoint, gate, timeout=20) as forwarder,
+    ):
+        await ask(forwarder)
+        server.forgotten = list(server.visits)
+        await ask_many(forwarder, 5)
+    assert [len(visit.queries) for visit in server.visits.values()] == [1, 5]
+
+
+async def test_one_bad_answer_fails_only_its_own_query(gate):
+    def reply(data):
+        return framed(b"nonsense" * 4) if b"\x03bad" in data else proper_reply(data)
+
+    async with listening(DoqServer(reply)) as server, Forwarder("doq", server.endpoint, gate) as forwarder:
+        bad, good = await asyncio.gather(ask(forwarder, "bad.test."), ask(forwarder), return_exceptions=True)
+    assert (bad.failure, str(good.answer[0][0]), len(server.visits)) == (Failure.BAD_RESPONSE, "127.0.9.9", 1)
+
+
+async def test_what_goes_upstream_is_padded_and_tells_nothing_of_the_client(gate):
+    options = [
+        dns.edns.ECSOption("127.0.7.0", 24),
+        dns.edns.CookieOption(b"12345678", b""),
+        dns.edns.GenericOption(dns.edns.NSID, b""),
+    ]
+    async with listening(DoqServer()) as server, Forwarder("doq", server.endpoint, gate) as forwarder:
+        await ask(forwarder, options=options, want_dnssec=True, flags=dns.flags.RD | dns.flags.CD)
+    ((wire,),) = [visit.queries for visit in server.visits.values()]
+    sent = dns.message.from_wire(wire[2:])
+    assert (len(wire) - 2, sent.id, str(sent.question[0].name)) == (128, 0, "www.example.test.")
+    assert (sent.flags, sent.ednsflags) == (dns.flags.RD | dns.flags.CD, dns.flags.DO)
+    assert [option.otype for option in sent.options] == [dns.edns.NSID, dns.edns.PADDING]
+
+
+async def test_plain_queries_have_random_ids_and_ports_and_ignore_forgeries(gate):
+    ports = set()
+
+    class Forging(UdpServer):
+        def datagram_received(self, data, address):
+            ports.add(address[1])
+            super().datagram_received(data, address)
+
+    def reply(data):
+        other = dns.message.make_query("other.test", "A", id=int.from_bytes(data[:2])).to_wire()
+        wrong_id = answer_to(data)
+        wrong_id.id, wrong_id.answer = wrong_id.id ^ 1, []
+        return [answer_to(other).to_wire(), wrong_id.to_wire(), b"", answer_to(data).to_wire()]
+
+    async with listening(Forging(reply)) as server, Forwarder("do53_udp", server.endpoint, gate) as forwarder:
+        await ask_many(forwarder, 20)
+    assert len(ports) == 20 and len({query[:2] for query in server.received}) >= 18
+
+
+async def test_a_lost_datagram_is_sent_again_and_a_truncated_answer_is_fetched_over_tcp(gate):
+    def reply(data):
+        truncated = dns.message.make_response(dns.message.from_wire(data))
+        truncated.flags |= dns.flags.TC
+        return [truncated.to_wire()] if len(server.received) > 1 else []
+
+    async with (
+        listening(UdpServer(reply), "127.53.9.9", 53) as server,
+        accepting(speak_dns, ip="127.53.9.9", port=53),
+        Forwarder("do53_udp", server.endpoint, gate) as forwarder,
+    ):
+        response = await ask(forwarder)
+    assert (str(response.answer[0][0]), len(server.received)) == ("127.0.9.9", 2)
+
+
+@pytest.mark.parametrize("protocol", CLIENTS)
+async def test_an_excluded_or_absent_server_fails_at_once(gate, protocol):
+    with Gate() as closed:
+        for which, host, failure in (closed, EAGER, "excluded"), (gate, Host("127.53.9.99"), "refused"):
+            async with to(host, protocol, which) as forwarder:
+                with pytest.raises(AttemptFailed) as caught:
+                    await ask(forwarder)
+            assert caught.value.failure == failure
