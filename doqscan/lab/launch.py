@@ -16,6 +16,7 @@ from typing import NoReturn
 
 from blocklists.errors import DoqscanError, InputError
 from doqscan.files import replacing
+from doqscan.lab.block import Block
 from doqscan.lab.certificates import CA_FILE
 from doqscan.lab.hosts import Host
 from doqscan.lab.network import namespace
@@ -33,7 +34,12 @@ HANDOVER_SECONDS = 0.5
 
 
 def launch(
-    command: Sequence[str], hosts: Sequence[Host], link: Link, seed: int, truth_file: Path | None
+    command: Sequence[str],
+    hosts: Sequence[Host],
+    link: Link,
+    seed: int,
+    truth_file: Path | None,
+    block: Block | None = None,
 ) -> NoReturn:
     """The command takes over this process, so its input, signals and exit status need no passing on."""
     environment = dict(
@@ -46,6 +52,8 @@ def launch(
     if not namespace.seal():
         if not link.is_perfect:
             raise DoqscanError("delay and loss need user namespaces, which this system forbids")
+        if block:
+            raise DoqscanError("--block needs user namespaces, which this system forbids")
         offset, claim = _claim_ports()
         hosts = [host.shifted(offset) for host in hosts]
         environment |= _announce_ports(offset)
@@ -54,7 +62,7 @@ def launch(
     if truth_file:
         _write_truth(hosts, truth_file)
     environment.setdefault("DOQSCAN_CA_FILE", str(CA_FILE))
-    start(Order(hosts, _own_end(), link, seed, detach=True, claim=claim)).wait()
+    start(Order(hosts, _own_end(), link, seed, detach=True, claim=claim, block=block)).wait()
     _become(program, command, environment)
 
 

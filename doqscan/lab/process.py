@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from blocklists.errors import DoqscanError
+from doqscan.lab.block import Block
 from doqscan.lab.hosts import Host
 from doqscan.lab.network.link import Link
 
@@ -25,6 +26,7 @@ class Order:
     seed: int = 0  # of the link's losses
     detach: bool = False  # be no child of the owner
     claim: int | None = None  # a descriptor to keep open until the end
+    block: Block | None = None
 
 
 def start(order: Order) -> "subprocess.Popen[bytes]":
@@ -49,11 +51,13 @@ def start(order: Order) -> "subprocess.Popen[bytes]":
 
 
 @contextmanager
-def serving(hosts: Sequence[Host], link: Link | None = None, seed: int = 0) -> Iterator[None]:
+def serving(
+    hosts: Sequence[Host], link: Link | None = None, seed: int = 0, block: Block | None = None
+) -> Iterator[None]:
     """Serves `hosts` in this process's network namespace until the block ends."""
     lifeline, held = os.pipe()
     try:
-        server = start(Order(hosts, lifeline, link or Link(), seed))
+        server = start(Order(hosts, lifeline, link or Link(), seed, block=block))
         try:
             yield
         finally:

@@ -13,6 +13,7 @@ from contextlib import nullcontext, suppress
 from blocklists.errors import DoqscanError
 from doqscan.lab.network.relay import behind
 from doqscan.lab.process import READY, Order
+from doqscan.lab.servers.block import answering
 from doqscan.lab.servers.listeners import listen
 
 
@@ -28,7 +29,10 @@ def main() -> None:
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     try:
-        with nullcontext() if order.link.is_perfect else behind(order.link, order.hosts, order.seed):
+        with (
+            answering(order.block, order.hosts, order.link, order.seed) if order.block else nullcontext(),
+            nullcontext() if order.link.is_perfect else behind(order.link, order.hosts, order.seed),
+        ):
             asyncio.new_event_loop().run_until_complete(_serve(order))
     except DoqscanError as error:
         _report(str(error))

@@ -19,7 +19,10 @@ RT_TABLE_LOCAL, RTPROT_STATIC, RT_SCOPE_LINK, RTN_UNICAST = 255, 4, 253, 1
 
 
 def divert(addresses: Iterable[str], source: str | None = None) -> int:
-    """A descriptor that carries the packets to and from `addresses`. Closing it removes the routes."""
+    """A descriptor that carries the packets to and from `addresses`, which may be CIDR blocks.
+
+    Closing it removes the routes.
+    """
     device = os.open(TUN, os.O_RDWR | os.O_NONBLOCK)
     named = fcntl.ioctl(device, TUNSETIFF, struct.pack("16sH22x", b"lab%d", IFF_TUN | IFF_NO_PI))
     index = socket.if_nametoindex(named[:16].rstrip(b"\0").decode())
@@ -43,8 +46,9 @@ def _link_up(index: int) -> bytes:
 def _route(index: int, address: str, source: str | None) -> bytes:
     # Only in the local table does a host route beat loopback's claim to all of 127.0.0.0/8.
     kind = (RT_TABLE_LOCAL, RTPROT_STATIC, RT_SCOPE_LINK, RTN_UNICAST)
+    address, _, bits = address.partition("/")
     return (
-        struct.pack("8BI", socket.AF_INET, 32, 0, 0, *kind, 0)
+        struct.pack("8BI", socket.AF_INET, int(bits or 32), 0, 0, *kind, 0)
         + _attribute(RTA_DST, socket.inet_aton(address))
         + _attribute(RTA_OIF, struct.pack("I", index))
         + (_attribute(RTA_PREFSRC, socket.inet_aton(source)) if source else b"")

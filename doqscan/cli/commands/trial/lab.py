@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from doqscan.cli.base import command, location
+from doqscan.lab.block import Block
 from doqscan.lab.hosts import NETWORK
 from doqscan.lab.network.link import NETWORKS, Link
 from doqscan.lab.population import DEFAULT_HOSTS, MAX_HOSTS, population
@@ -34,6 +35,12 @@ from doqscan.lab.population import DEFAULT_HOSTS, MAX_HOSTS, population
 )
 @click.option("--week", type=click.IntRange(0), metavar="N", default=0, help="Weeks of growth and churn.")
 @click.option("--misbehaving", is_flag=True, help="Add hosts that stall, flood and mislead.")
+@click.option(
+    "--block",
+    "with_block",
+    is_flag=True,
+    help=f"Add {Block.network}, which answers every SYN and probe, and hides three resolvers.",
+)
 @click.option("--delay", type=click.FloatRange(0, 60_000), metavar="MS", help="The added round trip.")
 @click.option(
     "--loss", type=click.FloatRange(0, 1), metavar="P", help="The share of packets lost each way, as in 0.02."
@@ -52,6 +59,7 @@ def cli(
     seed: int,
     week: int,
     misbehaving: bool,
+    with_block: bool,
     delay: float | None,
     loss: float | None,
     network: str | None,
@@ -72,6 +80,8 @@ def cli(
     if loss is not None:
         link = replace(link, loss=loss)
     everyone = [*population(hosts, seed, week), *(MISBEHAVING.values() if misbehaving else ())]
+    block = Block() if with_block else None
+    everyone += block.resolvers(seed=seed) if block else []
     if url := location().url:  # so that `doqscan --db URL lab -- doqscan run` stores where it was told to
         os.environ["DOQSCAN_DB"] = url
-    launch(words, everyone, link, seed, truth)
+    launch(words, everyone, link, seed, truth, block)
