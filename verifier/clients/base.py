@@ -53,6 +53,8 @@ class Options:
     thrifty: bool = False
     keepalive: bool = False  # Do53 over TCP and DoT: ask for edns-tcp-keepalive
     fast_open: bool = False
+    # DoQ and DoH3: find out `amplification_limited`. This holds back ACKs, and so slows the handshake.
+    watch_amplification: bool = False
     follow_versions: bool = True  # act on QUIC's Version Negotiation
     # Gets the chain of every handshake that is not resumed, before a query is sent. It raises to refuse it.
     vet: Callable[[tuple[bytes, ...]], None] | None = None

@@ -61,7 +61,9 @@ class QuicClient(Client[UdpLink], Generic[Reader]):
         return self.engine.get_next_available_stream_id() // 4 < self.engine._remote_max_streams_bidi
 
     @property
-    def amplification_limited(self) -> bool:
+    def amplification_limited(self) -> bool | None:
+        if not self.options.watch_amplification:
+            return None
         return self._amplification.limited and not self.engine.retried
 
     def close(self) -> None:
@@ -171,7 +173,7 @@ class QuicClient(Client[UdpLink], Generic[Reader]):
 
     async def _rest_of_flight_arrives(self) -> bool:
         # An acknowledgement lifts the amplification limit. Sent too soon, it hides whether that was reached.
-        hold = self._amplification.hold
+        hold = self.options.watch_amplification and self._amplification.hold
         if not hold or self.engine.retried or self.engine.tls.hello_retry_requested:
             return False
         return await self._wait(monotonic() + hold)
