@@ -11,6 +11,7 @@ import dns.rcode
 import dns.rdatatype
 import dns.rrset
 
+from doqscan.lab.designations import designations
 from doqscan.lab.hosts import IDLE_SECONDS, Fault, Host
 
 ZONE = dns.name.from_text("example.test")
@@ -58,7 +59,7 @@ def respond(host: Host, query: dns.message.Message, *, over_tcp: bool = False) -
 def _fill(response: dns.message.Message, host: Host) -> None:
     name, kind = response.question[0].name, response.question[0].rdtype
     if name == DDR_NAME and host.ddr:
-        records = _designations(host) if kind == dns.rdatatype.SVCB else []
+        records = designations(host) if kind == dns.rdatatype.SVCB else []
     elif host.recursive or name.is_subdomain(ZONE):
         records = [ADDRESSES[kind]] if kind in ADDRESSES else []
     else:
@@ -68,17 +69,3 @@ def _fill(response: dns.message.Message, host: Host) -> None:
         response.flags |= dns.flags.AA
     if records:
         response.answer.append(dns.rrset.from_text_list(name, TTL, "IN", kind, records))
-
-
-def _designations(host: Host) -> list[str]:
-    """The host's encrypted services, as RFC 9462 lists them."""
-    services = [f"alpn=doq port={port}" for port in host.ports]
-    if "dot" in host.protocols:
-        services.append(f"alpn=dot port={host.dot_port}")
-    http = {"doh": "h2" if host.http2 else "http/1.1", "doh3": "h3"}
-    if alpns := ",".join(alpn for protocol, alpn in http.items() if protocol in host.protocols):
-        services.append(f'alpn="{alpns}" port={host.doh_port} dohpath="{host.doh_path}{{?dns}}"')
-    address = host.ddr_hint or host.ip
-    hint = f"ipv{6 if ':' in address else 4}hint={address}"
-    target = "elsewhere.lab.test" if host.ddr_hint else host.certificate.common_name
-    return [f"{priority} {target}. {service} {hint}" for priority, service in enumerate(services, 1)]
