@@ -91,6 +91,7 @@ def _designation(designation: Designation) -> str:
         f"port {designation.port}" if designation.port else None,
         designation.path,
         " ".join(designation.addresses),
+        None if designation.own else "not shown to be this host's own",
     )
 
 

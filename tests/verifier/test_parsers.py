@@ -92,7 +92,8 @@ def test_designations_are_printable_whatever_the_record_holds(edits):
     text = '1 a.test. alpn=h2,dot port=1 ipv4hint=127.0.0.1 ipv6hint=::1 key7="/q{?dns}"'
     response.answer = [dns.rrset.from_text("_dns.resolver.arpa.", 1, "IN", "SVCB", text)]
     with suppress(AttemptFailed):
-        for found in ddr.read_designations(read_response(query, edited(response.to_wire(), edits))):
+        response = read_response(query, edited(response.to_wire(), edits))
+        for found in ddr.read_designations(response, ip_address("127.0.0.1")) or ():
             assert "".join([found.target, found.path or "", *found.alpns]).isprintable()
             assert all(map(ip_address, found.addresses))
 

@@ -4,7 +4,7 @@ import functools
 import hashlib
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -49,7 +49,7 @@ class Authorities:
         return replace(
             certificate,
             valid_for_address=str(address) in certificate.addresses,
-            valid_for_name=any(_matches(known, name) for known in certificate.names) if name else None,
+            valid_for_name=covers(certificate.names, name) if name else None,
         )
 
     def _describe_chain(self, chain: Chain, minute: int) -> Certificate:
@@ -57,7 +57,7 @@ class Authorities:
         not_before, not_after = _part(x509.validity, leaf) or (None, None)
         return Certificate(
             sha256=hashlib.sha256(leaf).hexdigest(),
-            names=(_part(x509.dns_names, leaf) or ())[:_MAX_NAMES],
+            names=dns_names(leaf),
             addresses=(_part(x509.addresses, leaf) or ())[:_MAX_NAMES],
             subject=_part(x509.subject, leaf),
             issuer=_part(x509.issuer, leaf),
@@ -90,6 +90,17 @@ def names_to_try(leaf: bytes) -> tuple[str, ...]:
     ranked = sorted(names, key=lambda name: (name[:1] == "*", not name.startswith(("dns", "do", "resolver"))))
     concrete = ("dns" + name[1:] if name.startswith("*.") else name for name in ranked)
     return tuple(dict.fromkeys(name for name in concrete if is_hostname(name)))[:3]
+
+
+def dns_names(leaf: bytes) -> tuple[str, ...]:
+    return (_part(x509.dns_names, leaf) or ())[:_MAX_NAMES]
+
+
+def covers(names: Iterable[str], name: str) -> bool:
+    """Whether a certificate with these names is one for `name`. A wildcard stands for one label."""
+    name = name.lower()
+    fitting = {name, "*." + name.partition(".")[2]} if "." in name else {name}
+    return any(known.lower().removesuffix(".") in fitting for known in names)
 
 
 def _part(read: Callable[[bytes], T], der: bytes) -> T | None:
@@ -128,8 +139,3 @@ def _key_type(der: bytes) -> str | None:
         case ed448.Ed448PublicKey():
             return "ed448"
     return None
-
-
-def _matches(pattern: str, name: str) -> bool:
-    pattern, name = pattern.lower().removesuffix("."), name.lower()
-    return pattern == name or ("." in name and pattern == "*." + name.partition(".")[2])

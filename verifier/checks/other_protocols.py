@@ -10,7 +10,7 @@ import dns.flags
 from blocklists.addresses import Address
 from verifier.attempts.single import Attempt, Budget, Dialer
 from verifier.attempts.variations import names_in, needs_name, search, verdict, with_names
-from verifier.certificates.chain import Authorities
+from verifier.certificates.chain import Authorities, dns_names
 from verifier.checks import ddr
 from verifier.clients.link import fast_open_available
 from verifier.clients.stream import StreamClient
@@ -21,6 +21,8 @@ from verifier.tasks import together
 # Deadlines, in timeouts. The protocols run side by side, so a survey lasts at most their sum.
 _FIRST_ROUND, _DDR, _SECOND_ROUND = 3, 1, 3
 LONGEST = _FIRST_ROUND + _DDR + _SECOND_ROUND
+
+Names = Callable[[], Awaitable[Sequence[str]]]
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,22 @@ class Surveyor:
         self._authorities = authorities
         self._fast_open = fast_open_available()
 
-    async def survey(self, ip: Address, doq_names: Callable[[], Awaitable[Sequence[str]]]) -> Survey:
-        """Raises Excluded. `doq_names` is asked only if a server wants a name."""
+    async def survey(self, ip: Address, doq_names: Names, doq_certified: Names | None = None) -> Survey:
+        """Raises Excluded.
+
+        DoQ at the address tells the names to try, and all those in its certificates. Each is waited for only
+        if it is needed.
+        """
         wanted = [protocol for protocol in OTHER_PROTOCOLS if protocol in self._settings.protocols]
         attempts = await together(self._first_round(protocol, ip) for protocol in wanted)
         designations = await self._ask_ddr(attempts)
+        leaves = [attempt.client.chain[0] for attempt in attempts if attempt.client.chain]
+        certified = [name for leaf in leaves for name in dns_names(leaf)]
+        if designations and not all(each.own for each in designations):
+            certified += await (doq_certified or doq_names)()
+            designations = ddr.certified(designations, certified)
         names = [name for attempt in attempts for name in names_in(attempt)]
-        names += ddr.target_names(designations or ())
+        names += ddr.own_names(designations or (), shows_certificate=bool(certified))
         if any(map(needs_name, attempts)):
             names += await doq_names()
         names = list(dict.fromkeys(names))
@@ -59,15 +70,17 @@ class Surveyor:
         return await search(self._dialer, [call], self._budget(_FIRST_ROUND))
 
     async def _ask_ddr(self, attempts: Sequence[Attempt]) -> tuple[Designation, ...] | None:
-        if (call := next((attempt.call for attempt in attempts if attempt.exchange), None)) is None:
+        if not (answered := [attempt for attempt in attempts if attempt.exchange]):
             return None
+        # A host may refuse strangers on Do53, and serve them over TLS.
+        call = max(answered, key=lambda attempt: attempt.status.rank).call
         options = replace(call.options, timeout=self._settings.timeout * _DDR / 2)
         call = replace(call, question=ddr.QUESTION, options=options)
         budget = self._budget(_DDR)
         exchange = (await self._dialer.persist(call, budget)).exchange
         if exchange and exchange.response.flags & dns.flags.TC and "do53_tcp" in self._settings.protocols:
             exchange = (await self._dialer.attempt(replace(call, protocol="do53_tcp"), budget)).exchange
-        return ddr.read_designations(exchange.response) if exchange else None
+        return ddr.read_designations(exchange.response, call.endpoint.ip) if exchange else None
 
     async def _second_round(
         self, attempt: Attempt, designations: Sequence[Designation], names: Sequence[str]

@@ -80,11 +80,11 @@ async def test_a_stray_datagram_does_not_hide_the_answer():
 @pytest.mark.parametrize(
     ("offered", "found"),
     [
-        ("1 dns.example.test. alpn=dot port={port}", True),
+        ("1 dns.example.test. alpn=dot port={port}", False),
         ("1 dns.example.test. alpn=dot port={port} ipv4hint=127.0.0.1,127.0.0.2", True),
         ("1 dns.example.test. alpn=dot port={port} ipv4hint=127.0.0.2", False),
-        ("1 dns.example.test. alpn=h2 port={port}", False),
-        (r'1 \000\027.test. alpn="dot,\255" port={port} key7="/\013\010"', True),
+        ("1 dns.example.test. alpn=h2 port={port} ipv4hint=127.0.0.1", False),
+        (r'1 \000\027.test. alpn="dot,\255" port={port} ipv4hint=127.0.0.1 key7="/\013\010"', True),
     ],
 )
 async def test_ddr_leads_to_another_port_of_the_same_address_only(offered, found):
@@ -108,7 +108,7 @@ async def test_ddr_leads_to_another_port_of_the_same_address_only(offered, found
 async def test_ddr_never_turns_a_working_default_port_into_a_miss():
     async with (
         accepting(context=tls_context()) as dot,
-        listening(designating("1 a.test. alpn=dot port=9")) as do53,
+        listening(designating("1 a.test. alpn=dot port=9 ipv4hint=127.0.0.1")) as do53,
     ):
         (record,) = await verified(
             CLOSED_PORT, protocols=("do53_udp", "dot"), do53_port=do53.endpoint.port, dot_port=dot.port
