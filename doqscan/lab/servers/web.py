@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from urllib.parse import parse_qs
 
+from doqscan.lab import sites
 from doqscan.lab.hosts import BAIT, DEFAULT_DOH_PATH, Fault, Host, Web
 from doqscan.lab.servers import answers
 
@@ -53,6 +54,11 @@ def handle(host: Host, request: Request) -> Response:
 def _route(host: Host, request: Request) -> Response:
     path, _, parameters = request.header(b":path").partition("?")
     method = request.header(b":method")
+    if host.kind == "site":
+        found = sites.resource(host, path)
+        if found is None:
+            return Response(404)
+        return Response(200, [(b"content-type", found.content_type.encode())], found.body.encode())
     if host.web is Web.ALWAYS_OK:
         return Response(200, [(b"content-type", b"text/html")], WELCOME)
     if host.web is Web.REDIRECT:
