@@ -113,7 +113,7 @@ class Dialer:
             protocol,
             endpoint,
             Session(server_name=settings.sni, path=settings.doh_path),
-            Options(timeout=settings.timeout, keepalive=True),
+            Options(timeout=settings.timeout, keepalive=True, watch_amplification=True),
             question=(settings.query, "A"),
         )
 
