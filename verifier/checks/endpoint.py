@@ -12,8 +12,8 @@ from blocklists.gate import Gate
 from verifier.attempts.single import Attempt, Budget, Dialer, Excluded
 from verifier.attempts.turns import Turn
 from verifier.attempts.variations import names_in, needs_name, search, verdict, with_names
-from verifier.certificates.chain import Authorities
-from verifier.checks import other_protocols
+from verifier.certificates.chain import Authorities, dns_names
+from verifier.checks import ddr, other_protocols
 from verifier.checks.features import Explorer, first_sight
 from verifier.checks.other_protocols import Survey, Surveyor
 from verifier.clients.doq import DoqClient
@@ -37,11 +37,16 @@ class _Host:
     surveys: dict[str | None, asyncio.Task[Survey]] = field(default_factory=dict)  # by the name sent
     first_contacts: set[asyncio.Future[None]] = field(default_factory=set)  # those still under way
     names: dict[str, None] = field(default_factory=dict)
+    leaves: set[bytes] = field(default_factory=set)  # the certificates that DoQ has shown
 
     async def doq_names(self) -> Sequence[str]:
         if self.first_contacts:
             await asyncio.wait(self.first_contacts)
         return list(self.names)
+
+    async def doq_certified(self) -> Sequence[str]:
+        await self.doq_names()
+        return [name for leaf in self.leaves for name in dns_names(leaf)]
 
 
 class Prober:
@@ -72,7 +77,7 @@ class Prober:
         host.users += 1
         try:
             doq, others = await together([self._doq(endpoint, host), self._others(endpoint, host)])
-            return replace(record, **doq, **others)
+            return ddr.with_own_marked(replace(record, **doq, **others))
         except Excluded as excluded:
             return self._excluded(record, excluded)
         finally:
@@ -100,7 +105,7 @@ class Prober:
         found = self._surveys.get(key)
         if found is None:
             surveyor = Surveyor(self._dialer.named(target.server_name), self._authorities)
-            found = await surveyor.survey(target.ip, host.doq_names)
+            found = await surveyor.survey(target.ip, host.doq_names, host.doq_certified)
             if all(result.conclusive for result in found.protocols.values() if result):
                 self._surveys.add(key, found)
         return found
@@ -132,6 +137,7 @@ class Prober:
         try:
             attempt = await search(dialer, [call], budget, host.turn)
             host.names |= dict.fromkeys(names_in(attempt))
+            host.leaves.update(attempt.client.chain[:1])
             return attempt
         finally:
             host.first_contacts.remove(over)
