@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, summarize_address_range
 from itertools import islice
 
+import numpy as np
+
 from blocklists.addresses import Address, Interval, format_range, parse_interval, unmapped
 from blocklists.errors import InputError
 from blocklists.spans import Spans, integers, pack, unpack
@@ -37,12 +39,21 @@ class AddressSet:
 
     @classmethod
     def from_intervals(cls, intervals: Iterable[Interval]) -> "AddressSet":
-        packed = {4: bytearray(), 6: bytearray()}
+        singles, ranges = ({4: bytearray(), 6: bytearray()} for _ in range(2))
         for version, first, last in intervals:
             width = 4 if version == 4 else 16
-            packed[version] += first.to_bytes(width) + last.to_bytes(width)
-        ends = [unpack(packed[version], version) for version in (4, 6)]
-        return cls(*(Spans.merged(both[0::2], both[1::2]) for both in ends))
+            if first == last:
+                singles[version] += first.to_bytes(width)
+            else:
+                ranges[version] += first.to_bytes(width) + last.to_bytes(width)
+        families = []
+        for version in (4, 6):
+            alone, ends = unpack(singles.pop(version), version), unpack(ranges.pop(version), version)
+            firsts = np.append(alone, ends[0::2]) if len(ends) else alone
+            lasts = np.append(alone, ends[1::2]) if len(ends) else alone
+            del alone, ends
+            families.append(Spans.merged_in_place(firsts, lasts))
+        return cls(*families)
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "AddressSet":
@@ -59,7 +70,9 @@ class AddressSet:
 
     def to_bytes(self) -> bytes:
         ends = (self.v4.first, self.v4.last, self.v6.first, self.v6.last)
-        return zlib.compress(_HEADER.pack(_FORMAT, len(self.v4), len(self.v6)) + b"".join(map(pack, ends)), 1)
+        packer = zlib.compressobj(1)
+        header = packer.compress(_HEADER.pack(_FORMAT, len(self.v4), len(self.v6)))
+        return b"".join([header, *(packer.compress(pack(end)) for end in ends), packer.flush()])
 
     @property
     def size(self) -> int:
@@ -83,10 +96,10 @@ class AddressSet:
         return AddressSet(~self.v4, ~self.v6)
 
     def __and__(self, other: "AddressSet") -> "AddressSet":
-        return ~(~self | ~other)
+        return AddressSet(self.v4 & other.v4, self.v6 & other.v6)
 
     def __sub__(self, other: "AddressSet") -> "AddressSet":
-        return ~(~self | other)
+        return self & ~other
 
     def intervals(self) -> Iterator[Interval]:
         for version, spans in ((4, self.v4), (6, self.v6)):

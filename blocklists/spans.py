@@ -16,6 +16,8 @@ Addresses = NDArray[Any]
 V4 = np.dtype(np.uint32)
 V6 = np.dtype("S16")
 
+_SLICE = 1 << 16  # spans at a time, where arithmetic on all at once would take ten times their memory
+
 
 def unpack(packed: bytes | bytearray | memoryview, version: int) -> Addresses:
     """The array for addresses that lie end to end in network byte order."""
@@ -28,12 +30,16 @@ def pack(addresses: Addresses) -> bytes:
 
 def integers(addresses: Addresses) -> Iterator[int]:
     width = addresses.itemsize
-    packed = pack(addresses)
-    return (int.from_bytes(packed[start : start + width]) for start in range(0, len(packed), width))
+    for part in _slices(len(addresses)):
+        packed = pack(addresses[part])
+        yield from (int.from_bytes(packed[start : start + width]) for start in range(0, len(packed), width))
 
 
 class Spans:
-    """`first` and `last` are inclusive. Spans never touch, so equal sets have equal arrays."""
+    """`first` and `last` are inclusive. Spans never touch, so equal sets have equal arrays.
+
+    The arrays are never written to. For scattered single addresses, as in a hitlist, they may be one array.
+    """
 
     def __init__(self, first: Addresses, last: Addresses) -> None:
         self.first = first
@@ -42,13 +48,19 @@ class Spans:
     @classmethod
     def merged(cls, first: Addresses, last: Addresses) -> "Spans":
         """From ranges that may nest, overlap and repeat, in any order."""
-        if not len(first):
-            return cls(first, last)
+        return cls.merged_in_place(first.copy(), last.copy())
+
+    @classmethod
+    def merged_in_place(cls, first: Addresses, last: Addresses) -> "Spans":
+        """The same with less memory: it sorts the arrays, which may be one, and may keep them."""
         # With both ends sorted on their own, a gap lies wherever a start is past the end before it.
         # For byte strings the stable sort merges sorted runs, as a union gives it, in linear time.
         kind: Literal["stable", "quicksort"] = "stable" if first.dtype == V6 else "quicksort"
-        first, last = np.sort(first, kind=kind), np.sort(last, kind=kind)
+        first.sort(kind=kind)
+        last.sort(kind=kind)
         gap = (first[1:] > last[:-1]) & (first[1:] != _shifted(last[:-1], 1))
+        if gap.all():
+            return cls(first, last)
         return cls(first[np.append(True, gap)], last[np.append(gap, True)])
 
     def __len__(self) -> int:
@@ -64,7 +76,30 @@ class Spans:
     def __or__(self, other: "Spans") -> "Spans":
         if not len(self) or not len(other):
             return self if len(self) else other
-        return Spans.merged(np.append(self.first, other.first), np.append(self.last, other.last))
+        return Spans.merged_in_place(np.append(self.first, other.first), np.append(self.last, other.last))
+
+    def __and__(self, other: "Spans") -> "Spans":
+        many, few = (self, other) if len(self) >= len(other) else (other, self)
+        parts = [(many.first[:0], many.last[:0])]
+        whole = True
+        for part in _slices(len(many)):
+            first, last = many.first[part], many.last[part]
+            ends = few._within(first, last)
+            if np.array_equal(ends[0], first) and np.array_equal(ends[1], last):
+                ends = first, last  # views, which cost nothing
+            else:
+                whole = False
+            parts.append(ends)
+        return many if whole else Spans(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _within(self, first: Addresses, last: Addresses) -> tuple[Addresses, Addresses]:
+        """The parts of these spans that lie in other spans."""
+        start = self.last.searchsorted(first)
+        counts = self.first.searchsorted(last, side="right") - start
+        theirs = np.repeat(np.arange(len(first)), counts)
+        ours = np.arange(len(theirs)) + (start - (counts.cumsum() - counts))[theirs]
+        first, last, low, high = first[theirs], last[theirs], self.first[ours], self.last[ours]
+        return np.where(first > low, first, low), np.where(last < high, last, high)
 
     def __invert__(self) -> "Spans":
         width = self.first.itemsize
@@ -96,8 +131,15 @@ class Spans:
 
     @cached_property
     def _ranks(self) -> NDArray[np.uint64]:
-        sizes = _low_half(self.last) - _low_half(self.first) + np.uint64(1)
-        return np.cumsum(sizes, dtype=np.uint64) - sizes
+        sizes = _low_half(self.last) - _low_half(self.first)
+        sizes += np.uint64(1)
+        ranks = np.cumsum(sizes, dtype=np.uint64)
+        ranks -= sizes
+        return ranks
+
+
+def _slices(length: int) -> Iterator[slice]:
+    return (slice(start, start + _SLICE) for start in range(0, length, _SLICE))
 
 
 def _halves(addresses: Addresses) -> NDArray[np.uint64]:
@@ -105,7 +147,11 @@ def _halves(addresses: Addresses) -> NDArray[np.uint64]:
 
 
 def _low_half(addresses: Addresses) -> NDArray[np.uint64]:
-    return addresses.astype(np.uint64) if addresses.dtype == V4 else _halves(addresses)[:, 1]
+    return (
+        addresses.astype(np.uint64)
+        if addresses.dtype == V4
+        else np.ascontiguousarray(addresses).view(">u8")[1::2].astype(np.uint64)
+    )
 
 
 def _shifted(addresses: Addresses, by: int | NDArray[np.int64]) -> Addresses:
@@ -113,6 +159,11 @@ def _shifted(addresses: Addresses, by: int | NDArray[np.int64]) -> Addresses:
     step = np.atleast_1d(np.asarray(by, np.int64))
     if addresses.dtype == V4:
         return addresses + step.astype(V4)
+    if len(addresses) > _SLICE and isinstance(by, int):
+        shifted = np.empty_like(addresses)
+        for part in _slices(len(addresses)):
+            shifted[part] = _shifted(addresses[part], by)
+        return shifted
     high, low = _halves(addresses).T
     moved = low + step.astype(np.uint64)
     high = high + (moved < low) - (step < 0)
@@ -120,6 +171,7 @@ def _shifted(addresses: Addresses, by: int | NDArray[np.int64]) -> Addresses:
 
 
 def _sum(addresses: Addresses) -> int:
-    words = np.frombuffer(pack(addresses), ">u4").reshape(-1, addresses.itemsize // 4)
+    words = addresses if addresses.dtype == V4 else np.ascontiguousarray(addresses).view(">u4")
+    words = words.reshape(-1, addresses.itemsize // 4)
     totals = words.sum(axis=0, dtype=np.uint64).tolist()
     return sum(int(total) << (32 * place) for place, total in enumerate(reversed(totals)))

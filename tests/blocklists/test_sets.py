@@ -25,6 +25,14 @@ WINDOWS = [
 UNIVERSE = [(version, base + offset) for version, base in WINDOWS for offset in range(40)]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def small_slices():
+    """So that these small sets are worked on in several parts, as large ones are."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("blocklists.spans._SLICE", 2)
+        yield
+
+
 @st.composite
 def interval(draw):
     version, base = draw(st.sampled_from(WINDOWS))
@@ -49,6 +57,7 @@ def test_algebra_agrees_with_python_sets(left, right):
     x, y = members(left), members(right)
     for ours, expected in ((a | b, x | y), (a & b, x & y), (a - b, x - y)):
         assert members(ours.intervals()) == expected
+        assert ours == AddressSet.from_intervals(Interval(version, n, n) for version, n in expected)
         assert ours.size == len(expected)
         assert bool(ours) == bool(expected)
     assert (~a).size == 2**32 + 2**128 - len(x)
@@ -83,6 +92,12 @@ def test_a_set_survives_storage_and_respelling(entries):
     assert pickle.loads(pickle.dumps(addresses)) == addresses
     assert AddressSet.of(*addresses.networks()) == addresses
     assert AddressSet.of(*addresses.addresses()) == addresses
+
+
+def test_a_hitlist_is_held_once_however_often_it_is_filtered():
+    hitlist = AddressSet.of(*(f"2a00:{number}::1" for number in range(9)))
+    assert hitlist.v6.first is hitlist.v6.last
+    assert (hitlist - RESERVED).v6 is hitlist.v6
 
 
 def test_a_damaged_stored_set_is_refused():
