@@ -88,7 +88,10 @@ def names_to_try(leaf: bytes) -> tuple[str, ...]:
     """The names in a certificate that its server may want to hear, the likeliest first."""
     names = (_part(x509.dns_names, leaf) or _part(x509.common_names, leaf) or ())[:_MAX_NAMES]
     ranked = sorted(names, key=lambda name: (name[:1] == "*", not name.startswith(("dns", "do", "resolver"))))
-    concrete = ("dns" + name[1:] if name.startswith("*.") else name for name in ranked)
+    # A wildcard stands for one label under it, and for its base name, which a strict server may go by.
+    concrete = (
+        each for name in ranked for each in (("dns" + name[1:], name[2:]) if name[:2] == "*." else (name,))
+    )
     return tuple(dict.fromkeys(name for name in concrete if is_hostname(name)))[:3]
 
 
