@@ -70,12 +70,12 @@ def _is_whole(kind: str, datagram: bytes, offset: int) -> bool:
     if kind == "retry":
         return len(datagram) - offset > _TAG
     if kind == "initial":
-        token, offset = _read_varint(datagram, offset)
+        token, offset = read_varint(datagram, offset)
         offset += token
-    length, offset = _read_varint(datagram, offset)
+    length, offset = read_varint(datagram, offset)
     return _TAG < length <= len(datagram) - offset
 
 
-def _read_varint(data: bytes, offset: int) -> tuple[int, int]:
+def read_varint(data: bytes, offset: int) -> tuple[int, int]:
     size = 1 << (data[offset] >> 6)
     return int.from_bytes(data[offset : offset + size]) & ((1 << 8 * size - 2) - 1), offset + size
