@@ -21,7 +21,6 @@ from scanner.network.ethernet import frame_template
 from scanner.network.paths import Path as SendPath
 from scanner.network.sockets import Outlet
 from scanner.probes.kinds import PROBES
-from scanner.probes.payloads import Payloads
 from scanner.processes.pacing import MAX_BATCH
 
 INTERFACE, SOURCE, NOBODY = "bench0", "127.255.0.1", "02:00:00:00:00:99"
@@ -119,7 +118,7 @@ def _resend_one_batch() -> None:
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
         sender.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS
         sender.bind((INTERFACE, 0))
-        batcher = Batcher(Outlet(SendPath(4, AddressSet()), 0, sender.fileno()), Payloads(0), parts=1)
+        batcher = Batcher(Outlet(SendPath(4, AddressSet(), template=bytes(frame)), 0, sender.fileno()), 1)
         batcher._parts["base"][:MAX_BATCH, 0] = frames.ctypes.data + np.arange(MAX_BATCH) * frames.shape[1]
         batcher._parts["length"] = frames.shape[1]
         deadline = time.monotonic() + MAX_SECONDS

@@ -16,6 +16,7 @@ from blocklists.spans import V4, Spans
 from scanner.errors import Paused
 from scanner.position import Position
 from scanner.probes.kinds import PROBE_SIZE
+from scanner.probes.syn import SYN
 from scanner.settings import DEFAULT_RATE, ScanSettings
 from scanner.targets.allowed import AllowedEndpoints
 from scanner.targets.arrays import high_bits, low_bits, sizes
@@ -23,11 +24,22 @@ from scanner.targets.order import Order
 
 _ETHERNET = 38  # header, checksum, preamble and the gap between frames
 WIRE_BYTES = {4: PROBE_SIZE + 8 + 20 + _ETHERNET, 6: PROBE_SIZE + 8 + 40 + _ETHERNET}
+_SMALLEST_PACKET = 46  # Ethernet pads up to this
+SYN_WIRE_BYTES = {4: max(len(SYN) + 20, _SMALLEST_PACKET) + _ETHERNET, 6: len(SYN) + 40 + _ETHERNET}
+
+
+@dataclass(frozen=True)
+class SecondStage:
+    """What a scout sends to each address that accepts its SYN."""
+
+    probes: int
+    bytes: int
+    rate: float  # of these probes, while they have the link to themselves; 0: no limit
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Of one shard."""
+    """Of one shard. For a scouted scan it counts the SYNs, since the rest depends on the replies."""
 
     addresses: int  # after exclusions
     excluded: int
@@ -37,9 +49,18 @@ class Plan:
     rate: float  # probes a second, after every limit; 0: none
     public: int  # addresses outside the reserved ranges that will be probed
     prefix_limited: bool = False  # the rate is lower than asked, because of `prefix_rate`
+    second_stage: SecondStage | None = None
+
+    @property
+    def second_stage_cost(self) -> float:
+        """How many SYNs could leave in the time that one QUIC probe takes."""
+        return self.rate / self.second_stage.rate if self.second_stage and self.second_stage.rate else 1.0
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        values = asdict(self)
+        if second := values.pop("second_stage"):
+            values |= {"probes_per_accepted": second["probes"], "bytes_per_accepted": second["bytes"]}
+        return values
 
 
 def make_plan(settings: ScanSettings, gate: Gate) -> Plan:
@@ -71,15 +92,19 @@ def plan_for(settings: ScanSettings, excluded: AddressSet) -> Plan:
     allowed = wanted - excluded
     endpoints = order.count_endpoints(allowed)
     share6 = order.count_endpoints(AddressSet(v6=allowed.v6)) / max(endpoints, 1)
-    probe_bytes = WIRE_BYTES[4] + (WIRE_BYTES[6] - WIRE_BYTES[4]) * share6
     public = allowed - RESERVED
-    asked, polite = (
-        asked_rate(settings.rate, settings.bandwidth, probe_bytes),
-        _polite_rate(order, public, endpoints),
-    )
+    probe_bytes, polite = _mean(WIRE_BYTES, share6), _polite_rate(order, public, endpoints)
+    second_stage = None
+    if settings.scout:
+        count = len(settings.ports) * settings.probes_per_endpoint
+        rate = min(asked_rate(settings.rate, settings.bandwidth, probe_bytes), polite)
+        second_stage = SecondStage(count, round(count * probe_bytes), 0.0 if rate == math.inf else rate)
+        # Every address of the fullest prefix may accept, so each SYN leaves room for the probes behind it.
+        probe_bytes, polite = _mean(SYN_WIRE_BYTES, share6), polite / (1 + count / settings.repeat)
+    asked = asked_rate(settings.rate, settings.bandwidth, probe_bytes)
     rate = min(asked, polite)
     probed = min(endpoints, settings.max_targets or endpoints)
-    probes = probed * settings.probes_per_endpoint
+    probes = probed * order.packets_per_step
     return Plan(
         addresses=order.count(allowed),
         excluded=order.count(wanted) - order.count(allowed),
@@ -89,7 +114,12 @@ def plan_for(settings: ScanSettings, excluded: AddressSet) -> Plan:
         rate=0.0 if rate == math.inf else rate,
         public=min(order.count(public), probed),
         prefix_limited=polite < asked,
+        second_stage=second_stage,
     )
+
+
+def _mean(sizes: Mapping[int, int], share6: float) -> float:
+    return sizes[4] + (sizes[6] - sizes[4]) * share6
 
 
 def asked_rate(rate: float | None, bandwidth: float | None, probe_bytes: float) -> float:
@@ -104,7 +134,7 @@ def _polite_rate(order: Order, public: AddressSet, endpoints: int) -> float:
     if not order.settings.prefix_rate or not public or not endpoints:
         return math.inf
     if order.settings.only is None:
-        fullest = _fullest_prefix(public) * len(order.settings.ports)
+        fullest = _fullest_prefix(public) * len(order.ports)
     else:
         fullest = sum(map(_fullest_prefix, order.by_port(public)))
     return order.settings.prefix_rate * endpoints / fullest

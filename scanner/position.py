@@ -15,36 +15,48 @@ class Position:
     """`step` trails the senders: a step is behind it only once its reply has had time to arrive.
 
     A resume probes again from there. `reported` holds the responders from that stretch that the caller has
-    already, each as its step times the number of probe kinds, plus its kind.
+    already, each as its step times `Order.responders_per_step`, plus its place among those.
+
+    In a scouted scan a step is a SYN. One that is accepted stays in `accepted` until its QUIC probes have had
+    their time too, and a resume starts by sending those probes.
     """
 
     step: int
     end: int
     reported: set[int] = field(default_factory=set)
     counters: Counters = field(default_factory=Counters)
-    _sent: deque[tuple[float, int]] = field(default_factory=deque)
+    accepted: deque[int] = field(default_factory=deque)  # in the order of the senders' queue
+    _sent: deque[tuple[float, int, int]] = field(default_factory=deque)
+    _answered: int = 0  # places in that queue, from the start of this run
+    _covered: int = 0  # those of them that have left `accepted`
 
-    def note_sent(self, step: int, now: float) -> None:
-        """All steps before this one have left."""
-        if not self._sent or self._sent[-1][1] != step:
-            self._sent.append((now, step))
+    def note_sent(self, step: int, now: float, place: int = 0) -> None:
+        """All steps before this one have left, and so have the probes for all places before this one."""
+        if not self._sent or self._sent[-1][1:] != (step, place):
+            self._sent.append((now, step, place))
 
-    def settle(self, answered_until: float, kinds: int) -> None:
-        """All replies to what had left by then are in."""
+    def settle(self, answered_until: float, kinds: int) -> list[int]:
+        """All replies to what had left by then are in. Returns the accepted steps that are now covered."""
         while self._sent and self._sent[0][0] <= answered_until:
-            self.step = self._sent.popleft()[1]
-        behind = self.step * kinds
-        self.reported = {key for key in self.reported if key >= behind}
+            _, self.step, self._answered = self._sent.popleft()
+        covered = []
+        # One that a resume would send a SYN to again stays, so that it is not counted twice.
+        while self.accepted and self._covered < self._answered and self.accepted[0] < self.step:
+            covered.append(self.accepted.popleft())
+            self._covered += 1
+        behind, waiting = self.step * kinds, set(self.accepted)
+        self.reported = {key for key in self.reported if key >= behind or key // kinds in waiting}
+        return covered
 
     def to_json(self, order: Order) -> dict[str, Any]:
-        behind = self.step * len(order.settings.probes)
+        behind = self.step * order.responders_per_step
         return {
             "order": _identity(order),
             "step": self.step,
             "end": self.end,
             "reported": [key - behind for key in self.reported],
             "counters": self.counters.to_json(),
-        }
+        } | ({"accepted": [step - self.step for step in self.accepted]} if order.settings.scout else {})
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any], order: Order) -> "Position":
@@ -52,10 +64,11 @@ class Position:
             if data["order"] != _identity(order):
                 raise InputError("the position to resume from belongs to another scan, or another doqscan")
             step, end = int(data["step"]), int(data["end"])
-            reported = {step * len(order.settings.probes) + int(key) for key in data["reported"]}
+            reported = {step * order.responders_per_step + int(key) for key in data["reported"]}
             counters = Counters(**{name: int(count) for name, count in data["counters"].items()})
-            if 0 <= step <= end <= order.length:
-                return cls(step, end, reported, counters)
+            accepted = deque(step + int(one) for one in (data["accepted"] if order.settings.scout else ()))
+            if 0 <= step <= end <= order.length and all(0 <= one < end for one in accepted):
+                return cls(step, end, reported, counters, accepted)
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, AttributeError):
@@ -66,4 +79,10 @@ class Position:
 def _identity(order: Order) -> str:
     settings = order.settings
     parts = (ORDER_VERSION, settings.seed, settings.shard, settings.shards, order.length, *settings.probes)
-    return " ".join(map(str, parts))
+    scouted = ("scout", settings.scout_port, *settings.ports) if settings.scout else ()
+    return " ".join(map(str, parts + scouted))
+
+
+def is_at_end(position: Mapping[str, Any]) -> bool:
+    """Whether a resume from this stored position would have nothing to send."""
+    return position["step"] == position["end"] and not position.get("accepted")

@@ -13,14 +13,17 @@ from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
+import numpy as np
+
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.sources import changed, union
+from blocklists.spans import Spans
 from scanner.matching.replies import Finding
 from scanner.network import conntrack
 from scanner.network.paths import Paths, choose_paths
-from scanner.plan import Plan, exclusions_now, plan_for
+from scanner.plan import SYN_WIRE_BYTES, Plan, exclusions_now, plan_for
 from scanner.position import Position
 from scanner.probes.kinds import signature
 from scanner.processes.shared_state import SharedState
@@ -28,6 +31,7 @@ from scanner.processes.supervisor import Supervisor
 from scanner.quic import version_name
 from scanner.settings import ScanSettings
 from scanner.targets.allowed import AllowedEndpoints
+from scanner.targets.arrays import as_set, family
 from scanner.targets.order import Order
 from scanner.updates import Counters, Responder, Update
 
@@ -36,7 +40,6 @@ __all__ = ["Counters", "Responder", "Scan", "Update"]
 log = logging.getLogger(__name__)
 
 UPDATE_EVERY = 0.25
-MIN_REPLY_TIME = 1.0  # seconds that the position trails the senders, however short the cooldown
 STOP_COOLDOWN = 1.0  # after `stop`: long enough to close most connections that our probes opened
 _STOP_PATIENCE = 5.0  # after `stop`, for a process that hangs, as on a dead network file system
 _TICK = 0.025
@@ -55,7 +58,7 @@ class Scan:
         )
         self._earlier = self._position.counters
         self._reported_earlier = frozenset(self._position.reported)
-        self._responders = 0
+        self._responders = self._accepted = 0
         self._paths: Paths | None = None
         self._shared: SharedState | None = None
         self._supervisor: Supervisor | None = None
@@ -64,7 +67,9 @@ class Scan:
         self._skipped: list[AddressSet] = []
         self._uncovered = AddressSet()
         self._stopped_at: float | None = None
-        self._last_probe: float | None = None
+        self._sent, self._last_probe = 0, 0.0  # how many packets have left, and by when
+        self._senders_ended: float | None = None
+        self._all_answered = False
 
     def check(self) -> None:
         """Raises whatever would keep the scan from starting. Sends at most ARP or ND to the gateway."""
@@ -89,7 +94,11 @@ class Scan:
 
     def set_rate(self, rate: float) -> None:
         """Replaces `rate` and `bandwidth`; 0 is no limit. `prefix_rate` still holds."""
-        self.settings = replace(self.settings, rate=rate, bandwidth=None)
+        bandwidth = None
+        if self.settings.scout and self.settings.bandwidth and rate:
+            # The rate is then one of SYNs, and a QUIC probe must still count as the many that it outweighs.
+            bandwidth = rate * 8 * SYN_WIRE_BYTES[4 if len(self.settings.targets.v4) else 6]
+        self.settings = replace(self.settings, rate=rate, bandwidth=bandwidth)
         if self._plan:
             self._replan(self._planned_for)
 
@@ -140,21 +149,28 @@ class Scan:
 
     def _warn_of_tracking(self, paths: Paths, excluded: AddressSet) -> None:
         assert self._plan
-        table = conntrack.read_table()
+        protocol = "tcp" if self.settings.scout else "udp"
+        table = conntrack.read_table(protocol=protocol)
         if table and table.used:  # with no rule that needs it, tracking is loaded but idle
-            over_udp = union([path.targets for path in paths.paths if not path.template]) - excluded
-            rate = (self._plan.rate or math.inf) / self.settings.probes_per_endpoint
-            if rate > table.max_rate() and self._order.count_endpoints(over_udp) > table.size - table.used:
-                rule = conntrack.notrack_command(self.settings.ports)
+            routed = union([path.targets for path in paths.paths if not path.template]) - excluded
+            rate = (self._plan.rate or math.inf) / self._order.packets_per_step
+            if rate > table.max_rate() and self._order.count_endpoints(routed) > table.size - table.used:
+                rule = conntrack.notrack_command(self._order.ports, protocol)
                 log.warning("connection tracking may fill up and drop packets; to prevent that: %s", rule)
 
     def _start(self, stack: ExitStack) -> None:
         assert self._paths and self._plan
-        self._shared = SharedState.create(self._position.step, self._position.end, self._plan.rate)
+        self._shared = SharedState.create(self._position.step, self._position.end)
+        self._set_pace()
         stack.callback(os.close, self._shared.descriptor)
         self._shared.state.stopped = self._stopped_at is not None
         self._supervisor = Supervisor(
-            self.settings, self._gate, self._paths, self._shared, self._resumed, stack
+            self.settings,
+            self._gate,
+            self._paths,
+            self._shared,
+            self._position if self._resumed else None,
+            stack,
         )
         stack.callback(self._mute_if_newly_excluded, self._planned_for)
 
@@ -172,17 +188,23 @@ class Scan:
         excluded = self._gate.current()
         if excluded is not None and excluded is not self._planned_for:
             self._replan(excluded)
-        self._position.note_sent(self._shared.sent_up_to(), time.monotonic())
-        if self._stopped_at and time.monotonic() > self._stopped_at + _STOP_PATIENCE:
+        sending = self._supervisor.sending
+        step, place = self._shared.sent_up_to(), self._shared.probed_up_to()
+        sent, now = sum(tally.sent for tally in self._shared.tallies), time.monotonic()
+        self._position.note_sent(step, now, place)
+        if sent != self._sent:
+            self._sent, self._last_probe = sent, now
+        if self._stopped_at and now > self._stopped_at + _STOP_PATIENCE:
             return True
-        if self._supervisor.sending:
+        if sending:
             return False
-        if self._last_probe is None:
-            self._last_probe = time.monotonic()
-        cooldown = self.settings.cooldown if any(tally.sent for tally in self._shared.tallies) else 0.0
-        waited = self._supervisor.report.heard_until - self._last_probe
-        if waited >= cooldown and self._shared.sent_up_to() == self._position.end:
-            self._position.settle(self._last_probe, len(self.settings.probes))
+        self._senders_ended = self._senders_ended or now
+        heard_until, cooldown = self._supervisor.report.heard_until, self.settings.cooldown if sent else 0.0
+        if heard_until < self._senders_ended:
+            return False
+        waited = heard_until - self._last_probe
+        if waited >= cooldown and step == self._position.end:
+            self._all_answered = True
             return True
         return waited >= (min(cooldown, STOP_COOLDOWN) if self._stopped_at else cooldown)
 
@@ -191,8 +213,11 @@ class Scan:
         plan = plan_for(self.settings, excluded)
         self._gate.require_contact(plan.public)
         self._plan, self._planned_for = plan, excluded
-        if self._shared:
-            self._shared.pacer.rate = plan.rate
+        self._set_pace()
+
+    def _set_pace(self) -> None:
+        if self._shared and self._plan:
+            self._shared.state.cost, self._shared.pacer.rate = self._plan.second_stage_cost, self._plan.rate
 
     def _update(self, last: bool = False) -> Update:
         assert self._shared and self._supervisor
@@ -202,17 +227,31 @@ class Scan:
         self._responders += len(findings)
         position = self._position
         position.reported.update(found.key for found in findings)
-        reply_time = max(self.settings.cooldown, MIN_REPLY_TIME)
-        position.settle(self._supervisor.report.heard_until - reply_time, len(self.settings.probes))
+        accepted = self._supervisor.take_accepted()
+        self._accepted += len(accepted)
+        position.accepted += accepted
+        answered_until = self._supervisor.report.heard_until - self.settings.reply_time
+        covered = position.settle(
+            math.inf if self._all_answered else answered_until, self._order.responders_per_step
+        )
         position.counters = self._counters()
         return Update(
             responders=list(map(self._responder, findings)),
             position=position.to_json(self._order),
             counters=position.counters,
-            done=last and position.step == self._order.length,
+            done=last and position.step == self._order.length and not position.accepted,
             progress=self._shared.sent_up_to() / position.end if position.end else 1.0,
             paused=not last and any(tally.paused for tally in self._shared.tallies),
+            covered=self._addresses_at(covered),
         )
+
+    def _addresses_at(self, steps: list[int]) -> AddressSet:
+        """Less those that may have been skipped."""
+        parts = []
+        for found in self._order.at(np.array(steps, np.uint64)) if steps else ():
+            kept = found.addresses[~family(self.uncovered, found.version).contains(found.addresses)]
+            parts.append(as_set(Spans.merged(kept, kept)))
+        return union(parts)
 
     def _counters(self) -> Counters:
         assert self._shared and self._supervisor and self._plan
@@ -226,6 +265,7 @@ class Scan:
             invalid=earlier.invalid + report.invalid,
             dropped=earlier.dropped + report.dropped,
             closes=earlier.closes + report.closes,
+            accepted=earlier.accepted + self._accepted,
         )
 
     def _responder(self, found: Finding) -> Responder:
@@ -236,6 +276,7 @@ class Scan:
             found.reply,
             _names(found.versions),
             datetime.fromtimestamp(found.time, UTC),
+            *(found.close or ()),
         )
 
 

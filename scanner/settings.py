@@ -18,6 +18,7 @@ SEND_PATHS = ("auto", "packet", "udp")
 MAX_IPV6_TARGETS = 2**32
 MAX_SENDERS = 64
 MAX_REPEAT = 100
+MIN_REPLY_TIME = 1.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,10 @@ class ScanSettings:
     only: Mapping[int, AddressSet] | None = None  # if set, a port is probed only at these addresses
     scout: bool = False  # a TCP SYN goes first, and only an address that accepts it gets the probes
     scout_port: int = 853
+    source_ports: tuple[int, ...] = ()  # the first free one is used; none: any
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "probes", tuple(str(name).lower() for name in self.probes))
         self._check_targets()
         self._check_numbers()
         self._check_path()
@@ -54,6 +57,7 @@ class ScanSettings:
             "probes": tuple(name for name in PROBES if name in self.probes),
             "seed": secrets.randbits(48) if self.seed is None and self.shards == 1 else self.seed,
             "source_ip": self.source_ip and str(parse_address(str(self.source_ip))),
+            "source_ports": tuple(self.source_ports),
             "pcap": self.pcap and str(self.pcap),
         }
         for name, value in normal.items():
@@ -63,6 +67,11 @@ class ScanSettings:
     def probes_per_endpoint(self) -> int:
         return len(self.probes) * self.repeat
 
+    @property
+    def reply_time(self) -> float:
+        """Seconds after which a packet counts as answered or not, however short the cooldown."""
+        return max(self.cooldown, MIN_REPLY_TIME)
+
     def unsharded(self) -> "ScanSettings":
         """The whole scan that this is a shard of."""
         return replace(self, shards=1, shard=0)
@@ -71,7 +80,7 @@ class ScanSettings:
         """Everything but `targets` and `only`."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         del values["targets"], values["only"]
-        return values | {"ports": list(self.ports), "probes": list(self.probes)}
+        return values | {name: list(values[name]) for name in ("ports", "probes", "source_ports")}
 
     @classmethod
     def from_json(
@@ -91,6 +100,8 @@ class ScanSettings:
         for port in self.ports:
             _check_whole("a port", port, 1, 65535)
         _check_whole("--scout-port", self.scout_port, 1, 65535)
+        if self.scout and self.only is not None:
+            raise InputError("--scout does not go with a scan of known endpoints, which needs no search")
         if not self.probes or not set(self.probes) <= set(PROBES):
             raise InputError(f"--probe takes any of {', '.join(PROBES)}, not {','.join(self.probes)!r}")
 
@@ -111,6 +122,8 @@ class ScanSettings:
             _check_whole("--seed", self.seed, 0, 2**63 - 1)
 
     def _check_path(self) -> None:
+        for port in self.source_ports:
+            _check_whole("--source-port", port, 1, 65535)
         if self.sender not in SEND_PATHS:
             raise InputError(f"--sender takes one of {', '.join(SEND_PATHS)}, not {self.sender!r}")
         if self.gateway_mac and not re.fullmatch(r"[0-9a-fA-F]{2}(:[0-9a-fA-F]{2}){5}", self.gateway_mac):

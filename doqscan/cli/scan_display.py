@@ -35,15 +35,24 @@ def show_plan(plan: Plan, settings: ScanSettings) -> None:
         ",".join(settings.probes),
         settings.seed,
         shard,
-        counted(plan.probes, "probe"),
+        counted(plan.probes, "SYN") + f" to TCP port {settings.scout_port}"
+        if settings.scout
+        else counted(plan.probes, "probe"),
         _size(plan.bytes),
         pace,
         extra={"fields": plan.to_json()},
     )
+    if plan.second_stage:
+        log.info(
+            "The second stage depends on the replies: each address that accepts gets %s more, %s.",
+            counted(plan.second_stage.probes, "probe"),
+            _size(plan.second_stage.bytes),
+        )
     if plan.prefix_limited:
         log.info(
-            "The rate is lowered so that no /24 or /48 gets over %g a second (--prefix-rate).",
+            "The rate is lowered so that no /24 or /48 gets over %g a second%s (--prefix-rate).",
             settings.prefix_rate,
+            ", even if all its addresses accept" if settings.scout else "",
         )
     if plan.excluded and not plan.addresses:
         log.warning("every target is excluded; private and loopback addresses need --allow-reserved")
@@ -79,7 +88,7 @@ class ScanProgress:
         self.last: Update | None = None
 
     def __enter__(self) -> Self:
-        self._bar = progress(self._plan.probes, " probes", "scan")
+        self._bar = progress(self._plan.probes, " SYNs" if self._plan.second_stage else " probes", "scan")
         return self
 
     def add(self, update: Update) -> None:
@@ -91,9 +100,10 @@ class ScanProgress:
             self._bar.initial = self._bar.n = self._bar.last_print_n = (
                 sent  # so that a resume's speed is right
             )
-        self._bar.set_postfix_str(
-            "paused" if update.paused else f"{counters.responders:,} found", refresh=False
-        )
+        found = f"{counters.responders:,} found"
+        if self._plan.second_stage:
+            found = f"{counters.accepted:,} accepted, {found}"
+        self._bar.set_postfix_str("paused" if update.paused else found, refresh=False)
         self._bar.update(sent - self._bar.n)
         if update.responders and sys.stdout.isatty():
             self._bar.clear()  # rows are about to share the terminal
@@ -102,13 +112,15 @@ class ScanProgress:
     def __exit__(self, *_: object) -> None:
         self._bar.close()
         if self.last:
-            show_summary(self.last.counters, time.monotonic() - self._began)
+            show_summary(self.last.counters, time.monotonic() - self._began, bool(self._plan.second_stage))
 
 
-def show_summary(counters: Counters, seconds: float) -> None:
+def show_summary(counters: Counters, seconds: float, scouted: bool = False) -> None:
+    accepted = f"{counted(counters.accepted, 'address', 'addresses')} accepted the SYN; " if scouted else ""
     log.info(
-        "Sent %s; %s answered, with %s (%s invalid, %s dropped); took %s.",
-        counted(counters.sent, "probe"),
+        "Sent %s; %s%s answered, with %s (%s invalid, %s dropped); took %s.",
+        counted(counters.sent, "packet" if scouted else "probe"),
+        accepted,
         f"{counters.responders:,}",
         counted(counters.replies, "reply", "replies"),
         f"{counters.invalid:,}",

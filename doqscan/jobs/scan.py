@@ -16,6 +16,7 @@ from blocklists.errors import InputError
 from doqscan.files import sync_folder
 from doqscan.formats.tables import TableWriter
 from doqscan.jobs.checkpoint import Checkpoint, Written
+from scanner.position import is_at_end
 from scanner.scan import Scan
 from scanner.updates import Update
 
@@ -82,7 +83,7 @@ class CheckpointedRows:
             self._save()
             self._table.close()
             self._write(self._take_text())  # not counted, so that a resume cuts a closing bracket off again
-            if self._last and self._last.position["step"] == self._last.position["end"]:
+            if self._last and is_at_end(self._last.position):
                 self._checkpoint.finished = True
                 self._save()
 

@@ -5,14 +5,17 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from blocklists.sets import AddressSet
-from blocklists.spans import unpack
+from blocklists.spans import Addresses, unpack
 from scanner.matching.pool import ENTRIES, Pool
+from scanner.probes.initial import Close
 from scanner.probes.kinds import ID_SIZE
-from scanner.quic import LongHeader, parse_long_header
+from scanner.quic import V1, LongHeader, parse_long_header
 from scanner.targets.arrays import family
 from scanner.targets.order import Order
+from scanner.targets.permutation import Numbers
 
 # Twice this many responders are remembered. Servers retransmit for some seconds; this covers ten at 20,000
 # responders a second, and many minutes of a real scan.
@@ -32,6 +35,7 @@ class Finding(NamedTuple):
     reply: str
     versions: tuple[int, ...]
     time: float
+    close: Close | None = None
 
 
 @dataclass
@@ -41,6 +45,22 @@ class Verdict:
     replies: int = 0
 
 
+class Recent:
+    """A number for each of the keys that were put last."""
+
+    def __init__(self) -> None:
+        self._newer: dict[int, int] = {}
+        self._older: dict[int, int] = {}
+
+    def get(self, key: int) -> int | None:
+        return self._newer.get(key, self._older.get(key))
+
+    def put(self, key: int, number: int) -> None:
+        self._newer[key] = number
+        if len(self._newer) > _REMEMBERED:
+            self._older, self._newer = self._newer, {}
+
+
 class Validator:
     def __init__(self, order: Order, pool: Pool) -> None:
         self._order = order
@@ -48,48 +68,53 @@ class Validator:
         self._kinds = len(order.settings.probes)
         self._places = {port: place for place, port in enumerate(order.settings.ports)}
         self._rows = {pool.ids(row)[1]: row for row in range(pool.rows)}
-        # For each recent responder, a bit for each attempt whose connection we have closed.
-        self._recent: dict[int, int] = {}
-        self._older: dict[int, int] = {}
+        self._closed = Recent()  # for each responder, a bit for each attempt whose connection has ended
 
     def judge(self, datagrams: Sequence[Datagram], excluded: AddressSet, now: float) -> Verdict:
         """The datagrams are of one address family."""
         verdict = Verdict()
-        for datagram, header, row, step, attempt in self._replies(datagrams, excluded):
+        for datagram, header, row, endpoint, attempt in self._replies(datagrams, excluded):
             verdict.replies += 1
             if header is None:
                 continue
-            key = step * self._kinds + row // ENTRIES
-            closed = self._recent.get(key, self._older.get(key))
-            if closed is None:
-                closed = 0
-                versions = (header.version,) if header.version else header.offered
-                verdict.findings.append(Finding(key, *datagram[:2], header.kind, versions, now))
+            key = endpoint * self._kinds + row // ENTRIES
+            known = self._closed.get(key)
+            closed, theirs = known or 0, None
             if header.kind in ("initial", "handshake") and not closed >> attempt & 1:
                 closed |= 1 << attempt
-                if close := self._pool.close(row, header.source_id):
-                    verdict.closes.append(Datagram(datagram.address, datagram.port, close))
-            self._recent[key] = closed
-        if len(self._recent) > _REMEMBERED:
-            self._older, self._recent = self._recent, {}
+                if (header.kind, header.version) == ("initial", V1):
+                    theirs = self._pool.read_close(row, datagram.payload)
+                if not theirs and (ours := self._pool.close(row, header.source_id)):
+                    verdict.closes.append(Datagram(datagram.address, datagram.port, ours))
+            if known is None:
+                versions = (header.version,) if header.version else header.offered
+                verdict.findings.append(Finding(key, *datagram[:2], header.kind, versions, now, theirs))
+            self._closed.put(key, closed)
         return verdict
 
     def _replies(
         self, datagrams: Sequence[Datagram], excluded: AddressSet
     ) -> Iterator[tuple[Datagram, LongHeader | None, int, int, int]]:
-        """Those that carry the ID which we sent to their sender, each with its row, step and attempt."""
+        """Those that carry the ID which we sent to their sender, with its row, endpoint and attempt."""
         claims = list(self._claims(datagrams))
         if not claims:
             return
         version = 4 if len(datagrams[0].address) == 4 else 6
         addresses = unpack(b"".join([claim[0].address for claim in claims]), version)
         ports = np.array([self._places[claim[0].port] for claim in claims], np.uint64)
-        ours, steps = self._order.locate(addresses, ports)
+        ours, numbers = self._locate(addresses, ports)
         ours &= ~family(excluded, version).contains(addresses)
         entries = self._pool.entries(addresses, ports).tolist()
-        for claim, probed, step, sent in zip(claims, ours.tolist(), steps.tolist(), entries, strict=True):
+        for claim, probed, number, sent in zip(claims, ours.tolist(), numbers.tolist(), entries, strict=True):
             if probed and (entry := claim[2] % ENTRIES) in sent:
-                yield *claim, step, sent.index(entry)
+                yield *claim, number, sent.index(entry)
+
+    def _locate(self, addresses: Addresses, ports: Numbers) -> tuple[NDArray[np.bool_], Numbers]:
+        """Whether each endpoint is ours, and its number: its step, unless a step has all ports."""
+        if not self._order.settings.scout:
+            return self._order.locate(addresses, ports)
+        ours, steps = self._order.locate(addresses, np.zeros_like(ports))
+        return ours, steps * np.uint64(len(self._places)) + ports
 
     def _claims(self, datagrams: Sequence[Datagram]) -> Iterator[tuple[Datagram, LongHeader | None, int]]:
         for datagram in datagrams:

@@ -32,12 +32,18 @@ class Capture:
         ends, length = datagram.address + address, 8 + len(datagram.payload)
         udp = struct.pack("!HHH", datagram.port, port, length)
         total = checksum(ends + struct.pack("!HH", socket.IPPROTO_UDP, length) + udp + datagram.payload)
-        if len(address) == 4:
-            ip = struct.pack("!BxH4xxB", 0x45, 20 + length, socket.IPPROTO_UDP)
+        self._add(ends, socket.IPPROTO_UDP, udp + (total or 0xFFFF).to_bytes(2) + datagram.payload)
+
+    def add_segment(self, segment: Datagram, address: bytes) -> None:
+        self._add(segment.address + address, socket.IPPROTO_TCP, segment.payload)
+
+    def _add(self, ends: bytes, protocol: int, body: bytes) -> None:
+        if len(ends) == 8:
+            ip = struct.pack("!BxH4xxB", 0x45, 20 + len(body), protocol)
             ip += checksum(ip + ends).to_bytes(2)
         else:
-            ip = struct.pack("!B3xHBx", 0x60, length, socket.IPPROTO_UDP)
-        self.add_packet(ip + ends + udp + (total or 0xFFFF).to_bytes(2) + datagram.payload)
+            ip = struct.pack("!B3xHBx", 0x60, len(body), protocol)
+        self.add_packet(ip + ends + body)
 
     def flush(self) -> None:
         self._writer.flush()

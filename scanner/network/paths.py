@@ -1,4 +1,4 @@
-"""Chooses, for every target, the packet socket or a UDP socket, or finds that nothing reaches it."""
+"""Chooses, for every target, the packet socket or the kernel's routing, or finds that nothing reaches it."""
 
 import socket
 import time
@@ -15,6 +15,8 @@ from scanner.probes.kinds import PROBE_SIZE
 from scanner.settings import ScanSettings
 
 _CARRIER_DELAY = 1.2  # the kernel takes up to a second to show that a link has come up
+_LOOPBACK = {4: parse_address("127.0.0.1"), 6: parse_address("::1")}
+SCOUT_PRIVILEGE = "run as root, or with CAP_NET_RAW (in a systemd unit: AmbientCapabilities=CAP_NET_RAW)"
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Path:
     targets: AddressSet
     interface: str | None = None  # None: the kernel chooses
     source: Address | None = None
-    template: bytes | None = None  # the frame's headers; None for a UDP socket
+    template: bytes | None = None  # the frame's headers; None for a UDP or raw socket
     on_link: bool = False
 
 
@@ -52,8 +54,16 @@ class Paths:
 
 
 def packet_socket_permitted() -> bool:
+    return _opens(socket.AF_PACKET, 0)
+
+
+def raw_socket_permitted() -> bool:
+    return _opens(socket.AF_INET, socket.IPPROTO_RAW)
+
+
+def _opens(family: int, protocol: int) -> bool:
     try:
-        socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0).close()
+        socket.socket(family, socket.SOCK_RAW, protocol).close()
     except OSError:
         return False
     return True
@@ -81,7 +91,7 @@ class _Chooser:
             for version in FAMILIES:
                 routes = router.partition(self._settings.targets, version)
                 self._add_packet_path(version, routes)
-                self._add_udp_paths(version, routes)
+                self._add_routed_paths(version, routes)
         chosen = self._chosen
         if sum(path.targets.size for path in chosen.paths) < self._settings.targets.size:
             chosen.unroutable = self._settings.targets - union([path.targets for path in chosen.paths])
@@ -93,6 +103,8 @@ class _Chooser:
 
     def _check_request(self) -> None:
         settings = self._settings
+        if settings.scout and not raw_socket_permitted():
+            raise ScanError(f"--scout sends raw TCP packets, which this user may not; {SCOUT_PRIVILEGE}")
         if (settings.sender == "packet" or settings.gateway_mac) and not packet_socket_permitted():
             flag = "--sender packet" if settings.sender == "packet" else "--gateway-mac"
             raise ScanError(f"{flag} needs root or CAP_NET_RAW; --sender udp needs no privilege")
@@ -177,17 +189,22 @@ class _Chooser:
             gateway_mac = ethernet.find_gateway_mac(interface, mac, route.source, route.gateway)
         return ethernet.frame_template(mac, gateway_mac, source)
 
-    def _add_udp_paths(self, version: int, routes: dict[Route, AddressSet]) -> None:
-        source = self._own_source if self._own_source and self._own_source.version == version else None
-        groups: dict[tuple[str | None, bool], list[AddressSet]] = {}
+    def _add_routed_paths(self, version: int, routes: dict[Route, AddressSet]) -> None:
+        own = self._own_source if self._own_source and self._own_source.version == version else None
+        scout = self._settings.scout  # writes its own headers, so it cannot leave the source to the kernel
+        groups: dict[tuple[str | None, Address | None, bool], list[AddressSet]] = {}
         for route, targets in routes.items():
+            usual = _LOOPBACK[version] if route.kind == "local" else route.source
+            source = own or (usual if scout else None)
             if route.kind == "local":
-                groups.setdefault((None, False), []).append(targets)
-            elif route.kind == "remote" and route.interface and self._is_up(route.interface):
-                groups.setdefault((self._settings.interface, route.gateway is None), []).append(targets)
+                groups.setdefault((None, source, False), []).append(targets)
+            elif route.kind == "remote" and (source or not scout) and self._is_up(route.interface):
+                assert route.interface
+                way = self._settings.interface, source, route.gateway is None
+                groups.setdefault(way, []).append(targets)
                 if probed := self._allowed_of(targets):
                     self._chosen.lifelines.append((route.interface, next(probed.addresses())))
-        for (interface, on_link), parts in groups.items():
+        for (interface, source, on_link), parts in groups.items():
             self._chosen.paths.append(Path(version, union(parts), interface, source, on_link=on_link))
 
 

@@ -11,12 +11,13 @@ from scanner.settings import ScanSettings
 class Assignment:
     settings: ScanSettings
     gate: Gate  # arrives closed
-    key: bytes  # for the connection IDs: secret, and new for each resume, since servers drop IDs they know
+    key: bytes  # secret, and new for each resume, since servers drop the connection IDs that they know
     shared: int  # the descriptor
-    outlets: list[Outlet]
-    inlets: list[Inlet]  # one for each outlet
+    udp_outlets: list[Outlet]  # one for each path
+    tcp_outlets: list[Outlet]  # the same, for a scout
+    inlets: list[Inlet]
 
     @property
     def descriptors(self) -> list[int]:
-        sending = [outlet.descriptor for outlet in self.outlets]
+        sending = [outlet.descriptor for outlet in self.udp_outlets + self.tcp_outlets]
         return [self.shared, *sending, *(inlet.descriptor for inlet in self.inlets)]

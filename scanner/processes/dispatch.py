@@ -13,7 +13,7 @@ from scanner.errors import ScanError
 from scanner.network.batches import Batcher, Load
 from scanner.targets.arrays import family
 
-# Failures of a UDP send that concern its destination alone: no route, a blackhole, the firewall.
+# Failures of a routed send that concern its destination alone: no route, a blackhole, the firewall.
 _UNROUTABLE = {
     *(errno.ENETUNREACH, errno.EHOSTUNREACH, errno.ENETDOWN, errno.EHOSTDOWN, errno.EADDRNOTAVAIL),
     *(errno.EINVAL, errno.EACCES, errno.EPERM, errno.EMSGSIZE),
@@ -75,7 +75,9 @@ def dispatch(batcher: Batcher, load: Load, passed: AddressSet | None, gate: Gate
 
 def _wait_for_room(batcher: Batcher, error: int) -> None:
     if error not in _FULL:
-        raise ScanError(f"cannot send through {batcher.path.interface or 'UDP'}: {os.strerror(error)}")
+        raise ScanError(
+            f"cannot send through {batcher.path.interface or 'the routing table'}: {os.strerror(error)}"
+        )
     if error == errno.EAGAIN:
         room = select.poll()
         room.register(batcher.descriptor, select.POLLOUT)

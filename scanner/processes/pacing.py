@@ -10,15 +10,16 @@ _BATCH_SECONDS = 0.002
 class Pacer(ctypes.Structure):
     """A C structure, so that all senders can share one. It books nothing ahead: a new rate holds at once."""
 
-    _fields_ = (("rate", ctypes.c_double), ("_last", ctypes.c_double), ("_count", ctypes.c_int64))
+    _fields_ = (("rate", ctypes.c_double), ("_last", ctypes.c_double), ("_count", ctypes.c_double))
     rate: float  # probes a second; 0: no limit
     _last: float  # when the last batch was due
-    _count: int  # its size; 0 before the first
+    _count: float  # its size, times the cost of each packet; 0 before the first
 
-    def batch_size(self) -> int:
-        return max(1, min(int(self.rate * _BATCH_SECONDS), MAX_BATCH)) if self.rate else MAX_BATCH
+    def batch_size(self, cost: float = 1.0) -> int:
+        """Of packets that each take as long as `cost` probes."""
+        return max(1, min(int(self.rate / cost * _BATCH_SECONDS), MAX_BATCH)) if self.rate else MAX_BATCH
 
-    def take(self, count: int, now: float) -> float:
+    def take(self, count: float, now: float) -> float:
         """Returns 0 and books the batch if it may leave now, and else the seconds until it may."""
         due = self._last + self._count / self.rate if self.rate and self._count else now
         if now < due:

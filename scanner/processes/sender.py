@@ -10,13 +10,14 @@ import numpy as np
 from blocklists.sets import AddressSet
 from blocklists.spans import Addresses, Spans
 from scanner.errors import ScanError
-from scanner.matching.pool import ENTRIES, Pool
-from scanner.network.batches import CAPACITY, Batcher, Load, open_batcher
+from scanner.matching.pool import ENTRIES
+from scanner.network.batches import CAPACITY, Batcher, PacketBatcher
 from scanner.network.sockets import read_backlog
 from scanner.processes.assignment import Assignment
 from scanner.processes.dispatch import dispatch
 from scanner.processes.reporting import Tell
 from scanner.processes.shared_state import SharedState
+from scanner.processes.stages import Probing, Scouting, Stage
 from scanner.targets.allowed import AllowedEndpoints
 from scanner.targets.arrays import as_set, family
 from scanner.targets.order import Endpoints, Order
@@ -52,10 +53,10 @@ class _Sender:
         self._shared = SharedState(assignment.shared)
         self._tally = self._shared.tallies[number]
         self._order = Order(settings)
-        self._pool = Pool(settings, assignment.key, self._gate.contact)
-        self._batchers = [open_batcher(outlet, self._pool.payloads) for outlet in assignment.outlets]
+        self._probing = Probing(assignment)
+        self._sweep: Stage = Scouting(assignment) if settings.scout else self._probing
+        self._stage: Stage = self._sweep  # whose packets are leaving
         self._listeners = [socket.socket(fileno=inlet.descriptor) for inlet in assignment.inlets]
-        self._ports = np.array(settings.ports, np.uint16)
         self._allowed: AllowedEndpoints | None = None
         self._told: AddressSet | None = None
         self._failed: list[Addresses] = []
@@ -63,21 +64,43 @@ class _Sender:
         self._max_runtime = settings.max_runtime or math.inf
 
     def run(self) -> None:
-        if (allowed := self._currently_allowed()) and allowed.count > ENTRIES // 4:
-            self._pool.build(range(self._pool.rows))  # now, while no clock runs
+        if (
+            not self._settings.scout
+            and (allowed := self._currently_allowed())
+            and allowed.count > ENTRIES // 4
+        ):
+            self._probing.pool.build(range(self._probing.pool.rows))  # now, while no clock runs
         while not self._shared.state.listening and not self._must_stop():
             time.sleep(0.002)
-        while allowed := self._currently_allowed():
-            rate = self._shared.pacer.rate or math.inf
-            probes = min(rate * _STRETCH_SECONDS / self._settings.senders, CAPACITY)
-            stretch = self._shared.claim(
-                self._tally, allowed.stride(probes / self._settings.probes_per_endpoint)
-            )
-            if stretch is None or not all(self._send(part, allowed) for part in allowed.between(*stretch)):
-                break
+        while (allowed := self._currently_allowed()) and self._work(allowed):
             if self._failed and time.monotonic() > self._failed_told + _TELL_EVERY:
                 self._tell_failed()
         self._tell_failed()
+
+    def _work(self, allowed: AllowedEndpoints) -> bool:
+        """Does the next short piece, and says whether to go on. Accepted addresses come before more SYNs."""
+        shared, scout = self._shared, self._settings.scout
+        if scout:
+            self._stage = self._probing
+            most = max(1, int(self._endpoints_at_once() / len(self._settings.ports)))
+            if steps := shared.claim_accepted(self._tally, most):
+                accepted = self._order.at(np.array(steps, np.uint64))
+                return all(self._send(self._probing.on_every_port(part), None) for part in accepted)
+            self._stage = self._sweep
+        if stretch := shared.claim(self._tally, allowed.stride(self._endpoints_at_once())):
+            return all(self._send(part, allowed.excluded) for part in allowed.between(*stretch))
+        if scout and shared.more_may_be_accepted():
+            time.sleep(_NAP)
+            return True
+        return False
+
+    def _cost(self) -> float:
+        """Of a packet of this stage, at the pacer."""
+        return 1.0 if self._stage is self._sweep else float(self._shared.state.cost)
+
+    def _endpoints_at_once(self) -> float:
+        rate = (self._shared.pacer.rate or math.inf) / self._cost()
+        return min(rate * _STRETCH_SECONDS / self._settings.senders, CAPACITY) / self._stage.each
 
     def _currently_allowed(self) -> AllowedEndpoints | None:
         """Waits out a pause. None if it is time to stop."""
@@ -96,34 +119,28 @@ class _Sender:
             return self._allowed
         return None
 
-    def _send(self, endpoints: Endpoints, allowed: AllowedEndpoints) -> bool:
+    def _send(self, endpoints: Endpoints, passed: AddressSet | None) -> bool:
+        """The endpoints have been checked against the exclusions `passed`."""
         unroutable = len(endpoints)
-        for batcher in self._batchers:
+        for batcher in self._stage.batchers:
             if batcher.path.version == endpoints.version:
                 served, spans = endpoints, family(batcher.path.targets, endpoints.version)
                 if spans.size < family(self._settings.targets, endpoints.version).size:
                     served = endpoints.where(spans.contains(endpoints.addresses))
                 unroutable -= len(served)
-                if not self._send_through(batcher, served, allowed):
+                if not self._send_through(batcher, served, passed):
                     return False
-        self._tally.unroutable += unroutable * self._settings.probes_per_endpoint
+        self._tally.unroutable += unroutable * self._stage.each
         return True
 
-    def _send_through(self, batcher: Batcher, endpoints: Endpoints, allowed: AllowedEndpoints) -> bool:
-        each = self._settings.probes_per_endpoint
-        for start in range(0, len(endpoints), CAPACITY // each):
-            part = endpoints.part(start, start + CAPACITY // each)
-            addresses, ports = part.addresses, self._ports.take(part.ports.view(np.int64))
-            if each > 1:
-                addresses, ports = addresses.repeat(each), ports.repeat(each)
-            load = Load(addresses, ports, self._pool.rows_for(part.addresses, part.ports))
-            if (
-                batcher.path.template
-                and len(load) > ENTRIES
-                and not 0 < self._shared.pacer.rate < _REGROUP_RATE
-            ):
+    def _send_through(self, batcher: Batcher, endpoints: Endpoints, passed: AddressSet | None) -> bool:
+        at_once = CAPACITY // self._stage.each
+        regroup = isinstance(batcher, PacketBatcher) and not 0 < self._shared.pacer.rate < _REGROUP_RATE
+        for start in range(0, len(endpoints), at_once):
+            load = self._stage.load(endpoints.part(start, start + at_once))
+            if regroup and len(load) > ENTRIES:
                 load = load.by_payload()
-            if not dispatch(batcher, load, allowed.excluded, self._gate, self):
+            if not dispatch(batcher, load, passed, self._gate, self):
                 return False
         return True
 
@@ -143,8 +160,9 @@ class _Sender:
             if any(read_backlog(listener).share > _MAX_BACKLOG for listener in self._listeners):
                 time.sleep(0.001)  # a probe whose reply would be dropped is worse than a late one
                 continue
-            count = min(waiting, self._shared.pacer.batch_size())
-            wait = self._shared.take(count)
+            cost = self._cost()
+            count = min(waiting, self._shared.pacer.batch_size(cost))
+            wait = self._shared.take(count * cost)
             if not wait:
                 return count
             time.sleep(min(wait, _NAP))

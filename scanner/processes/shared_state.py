@@ -1,4 +1,4 @@
-"""The memory that a scan's processes share: one pacer, one queue of steps, and each sender's tally."""
+"""The memory that a scan's processes share: one pacer, the queues of work, and each sender's tally."""
 
 import ctypes
 import fcntl
@@ -6,19 +6,22 @@ import math
 import mmap
 import os
 import time
+from collections import deque
 
 from scanner.processes.pacing import Pacer
 from scanner.settings import MAX_SENDERS
 
 _IDLE = 2**63 - 1
+_RING = 1 << 16  # accepted addresses; the receiver keeps those that do not fit
 
 
 class Tally(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("step", "sent", "unroutable", "paused")),
-        ("_own_cache_line", ctypes.c_char * 96),
+        *((name, ctypes.c_int64) for name in ("step", "place", "sent", "unroutable", "paused")),
+        ("_own_cache_line", ctypes.c_char * 88),
     )
     step: int  # the first that this sender has claimed and not finished
+    place: int  # the same, in the queue of accepted addresses
     sent: int
     unroutable: int
     paused: int
@@ -30,6 +33,10 @@ class _State(ctypes.Structure):
         ("pacer", Pacer),
         *((name, ctypes.c_int64) for name in ("next", "end", "listening", "stopped")),
         ("began", ctypes.c_double),
+        # A scout's second stage: what a probe costs at the pacer, and the steps whose SYN was accepted.
+        ("cost", ctypes.c_double),
+        *((name, ctypes.c_int64) for name in ("offered", "taken", "all_offered")),
+        ("ring", ctypes.c_int64 * _RING),
     )
 
 
@@ -43,14 +50,13 @@ class SharedState:
         self.tallies: list[Tally] = list(self.state.tallies)
 
     @classmethod
-    def create(cls, start: int, end: int, rate: float) -> "SharedState":
+    def create(cls, start: int, end: int) -> "SharedState":
         descriptor = os.memfd_create("doqscan-scan")
         os.ftruncate(descriptor, ctypes.sizeof(_State))
         shared = cls(descriptor)
         shared.state.next, shared.state.end, shared.state.began = start, end, math.inf
-        shared.pacer.rate = rate
         for tally in shared.tallies:
-            tally.step = _IDLE
+            tally.step = tally.place = _IDLE
         return shared
 
     def claim(self, tally: Tally, steps: int) -> tuple[int, int] | None:
@@ -63,7 +69,34 @@ class SharedState:
             self.state.began = min(self.state.began, time.monotonic())
         return (start, stop) if start < stop else None
 
-    def take(self, count: int) -> float:
+    def offer_accepted(self, steps: deque[int]) -> None:
+        """Moves as many as fit into the queue."""
+        state = self.state
+        with self:
+            stop = min(state.offered + len(steps), state.taken + _RING)
+            for place in range(state.offered, stop):
+                state.ring[place % _RING] = steps.popleft()
+            state.offered = stop
+
+    def claim_accepted(self, tally: Tally, most: int) -> list[int]:
+        """Marks the sender's last accepted addresses as probed, and gives it the steps of the next."""
+        state = self.state
+        with self:
+            start, stop = state.taken, min(state.taken + most, state.offered)
+            tally.place = start if start < stop else _IDLE
+            state.taken = stop
+            state.began = min(state.began, time.monotonic())
+            return [state.ring[place % _RING] for place in range(start, stop)]
+
+    def more_may_be_accepted(self) -> bool:
+        return not self.state.all_offered or self.state.taken < self.state.offered
+
+    def probed_up_to(self) -> int:
+        """The accepted addresses before this place in the queue have had their probes."""
+        unclaimed: int = self.state.taken
+        return min(unclaimed, *(tally.place for tally in self.tallies))
+
+    def take(self, count: float) -> float:
         """See `Pacer.take`."""
         if not self.pacer.rate:
             return 0.0

@@ -3,6 +3,7 @@
 import os
 from contextlib import ExitStack
 from dataclasses import replace
+from socket import IPPROTO_TCP, IPPROTO_UDP
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from scanner.errors import ScanError
 from scanner.matching.replies import Finding
 from scanner.network.paths import Paths
 from scanner.network.sockets import open_sockets
+from scanner.position import Position
 from scanner.processes.assignment import Assignment
 from scanner.processes.receiver import Report, receive
 from scanner.processes.reporting import Child
@@ -34,22 +36,26 @@ class Supervisor:
         gate: Gate,
         paths: Paths,
         shared: SharedState,
-        resumed: bool,
+        resumed: Position | None,
         stack: ExitStack,
     ) -> None:
         self.report = Report()
         self.excluded = AddressSet()  # by any process, at any time
         self.failed = AddressSet()
         self._findings: list[Finding] = []
+        self._accepted: list[int] = []
         key = os.urandom(16)
         try:
-            sockets = open_sockets(paths.paths, settings.senders + 1, stack)
-            self._holders = sockets.holders
+            sharing = settings.source_ports, settings.senders + 1, stack
+            udp = open_sockets(paths.paths, IPPROTO_UDP, *sharing)
+            tcp = open_sockets(paths.paths if settings.scout else [], IPPROTO_TCP, *sharing)
+            self._holders = udp.holders + tcp.holders
             own, *others = (
-                Assignment(settings, gate, key, shared.descriptor, outlets, sockets.inlets)
-                for outlets in sockets.outlets
+                Assignment(settings, gate, key, shared.descriptor, *outlets, udp.inlets + tcp.inlets)
+                for outlets in zip(udp.outlets, tcp.outlets, strict=True)
             )
-            self._receiver = Child(receive, own, paths, resumed, descriptors=own.descriptors)
+            accepted = list(resumed.accepted) if resumed else []
+            self._receiver = Child(receive, own, paths, bool(resumed), accepted, descriptors=own.descriptors)
             stack.callback(self._receiver.kill)
             self._senders = []
             for number, assignment in enumerate(others):
@@ -69,7 +75,8 @@ class Supervisor:
                 match message:
                     case Report():
                         self._findings += message.findings
-                        self.report = replace(message, findings=[])
+                        self._accepted += message.accepted
+                        self.report = replace(message, findings=[], accepted=[])
                     case AddressSet():
                         self.excluded |= message
                     case Failed():
@@ -82,6 +89,10 @@ class Supervisor:
     def take_findings(self) -> list[Finding]:
         findings, self._findings = self._findings, []
         return findings
+
+    def take_accepted(self) -> list[int]:
+        accepted, self._accepted = self._accepted, []
+        return accepted
 
 
 def _bounded(addresses: AddressSet) -> AddressSet:

@@ -64,7 +64,7 @@ class AllowedEndpoints:
 
     def listing(self, start: int, stop: int) -> Iterator[tuple[Address, int]]:
         """Each address and port, in order."""
-        ports = self._order.settings.ports
+        ports = self._order.ports
         for found in self._walk(start, stop):
             rows: list[tuple[int, Address, int]] = []
             for endpoints in found:

@@ -2,7 +2,8 @@
 
 The targets are numbered in address order and cut into blocks of one address per shard. A keyed rotation deals
 each block out, so a shard's part of any range can be counted without walking it, and all ports of an address
-stay in one shard. The shard then shuffles its (block, port) pairs.
+stay in one shard. The shard then shuffles its (block, port) pairs. A scouted scan has one port here: that of
+its SYN.
 """
 
 from dataclasses import dataclass
@@ -57,8 +58,12 @@ class Order:
         self.settings = settings
         self._targets = settings.targets
         self._shards = np.uint64(settings.shards)
-        self._ports = np.uint64(len(settings.ports))
-        self.length = -(-self._targets.size // settings.shards) * len(settings.ports)
+        self.ports = (settings.scout_port,) if settings.scout else settings.ports
+        self._ports = np.uint64(len(self.ports))
+        self.length = -(-self._targets.size // settings.shards) * len(self.ports)
+        self.packets_per_step = settings.repeat if settings.scout else settings.probes_per_endpoint
+        # One for each endpoint and probe that can answer.
+        self.responders_per_step = len(settings.probes) * len(settings.ports) // len(self.ports)
         (self._deal_key,) = keyed_numbers(b"deal %d" % settings.seed, 1)
         self._shuffle = Permutation(self.length, b"order %d %d" % (settings.seed, settings.shard))
 
@@ -101,12 +106,12 @@ class Order:
         """For each port, those of the addresses at which it is probed."""
         only = self.settings.only
         if only is None:
-            return [addresses] * len(self.settings.ports)
-        return [addresses & only.get(port, AddressSet()) for port in self.settings.ports]
+            return [addresses] * len(self.ports)
+        return [addresses & only.get(port, AddressSet()) for port in self.ports]
 
     def count_endpoints(self, addresses: AddressSet) -> int:
         if self.settings.only is None:
-            return self.count(addresses) * len(self.settings.ports)
+            return self.count(addresses) * len(self.ports)
         return sum(map(self.count, self.by_port(addresses)))
 
     def _dealt(self, blocks: Numbers) -> Numbers:
@@ -135,7 +140,7 @@ class Order:
     def _is_wanted(self, addresses: Addresses, ports: Numbers) -> NDArray[np.bool_]:
         only = self.settings.only
         wanted = np.full(len(addresses), only is None)
-        for place, port in enumerate(self.settings.ports if only else ()):
+        for place, port in enumerate(self.ports if only else ()):
             if only and port in only:
                 here = ports == place
                 wanted[here] = family(only[port], 4 if addresses.dtype == V4 else 6).contains(addresses[here])
