@@ -7,7 +7,7 @@ from pathlib import Path
 
 _SEALED = """
 import importlib, sys
-from doqscan.lab.namespace import seal
+from doqscan.lab.network.namespace import seal
 if not seal():
     sys.exit("the benchmarks need a network namespace, and this system forbids one")
 importlib.import_module("benchmarks." + sys.argv.pop(1)).main()
