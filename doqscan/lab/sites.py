@@ -58,7 +58,7 @@ _RESOURCES = {
 }
 
 # Outside the population's network, so that no scan of it finds them.
-ADDRESSES = {name: f"127.55.0.{number}" for number, name in enumerate(_RESOURCES, 1)}
+ADDRESSES = {name: f"127.58.0.{number}" for number, name in enumerate(_RESOURCES, 1)}
 SITES = [
     Host(ip, "site", ports=(), protocols=frozenset({"doh"}), certificate=Certificate.of(name))
     for name, ip in ADDRESSES.items()
