@@ -103,7 +103,7 @@ def plan_for(settings: ScanSettings, excluded: AddressSet) -> Plan:
         probe_bytes, polite = _mean(SYN_WIRE_BYTES, share6), polite / (1 + count / settings.repeat)
     asked = asked_rate(settings.rate, settings.bandwidth, probe_bytes)
     rate = min(asked, polite)
-    probed = min(endpoints, settings.max_targets or endpoints)
+    probed = settings.probed_of(endpoints)
     probes = probed * order.packets_per_step
     return Plan(
         addresses=order.count(allowed),

@@ -5,6 +5,7 @@ import re
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from fractions import Fraction
 from typing import Any
 
 from blocklists.addresses import parse_address
@@ -39,13 +40,13 @@ class ScanSettings:
     source_ip: str | None = None
     gateway_mac: str | None = None
     repeat: int = 1
-    max_targets: int | None = None  # endpoints
+    max_targets: int | str | None = None  # endpoints, or a share of them such as "10%"
     max_runtime: float | None = None  # seconds of sending, counted anew by each resume
     pcap: str | None = None
     only: Mapping[int, AddressSet] | None = None  # if set, a port is probed only at these addresses
     scout: bool = False  # a TCP SYN goes first, and only an address that accepts it gets the probes
     scout_port: int = 853
-    source_ports: tuple[int, ...] = ()  # the first free one is used; none: any
+    source_ports: tuple[int, int] | None = None  # first and last; the first free one is used
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "probes", tuple(str(name).lower() for name in self.probes))
@@ -57,7 +58,7 @@ class ScanSettings:
             "probes": tuple(name for name in PROBES if name in self.probes),
             "seed": secrets.randbits(48) if self.seed is None and self.shards == 1 else self.seed,
             "source_ip": self.source_ip and str(parse_address(str(self.source_ip))),
-            "source_ports": tuple(self.source_ports),
+            "source_ports": self.source_ports and tuple(self.source_ports),
             "pcap": self.pcap and str(self.pcap),
         }
         for name, value in normal.items():
@@ -72,6 +73,12 @@ class ScanSettings:
         """Seconds after which a packet counts as answered or not, however short the cooldown."""
         return max(self.cooldown, MIN_REPLY_TIME)
 
+    def probed_of(self, endpoints: int) -> int:
+        """How many of the endpoints that the exclusions leave are within `max_targets`."""
+        if isinstance(self.max_targets, str):
+            return math.ceil(endpoints * _share(self.max_targets))
+        return min(endpoints, self.max_targets or endpoints)
+
     def unsharded(self) -> "ScanSettings":
         """The whole scan that this is a shard of."""
         return replace(self, shards=1, shard=0)
@@ -80,7 +87,7 @@ class ScanSettings:
         """Everything but `targets` and `only`."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         del values["targets"], values["only"]
-        return values | {name: list(values[name]) for name in ("ports", "probes", "source_ports")}
+        return values | {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
 
     @classmethod
     def from_json(
@@ -116,20 +123,31 @@ class ScanSettings:
         _check_whole("--repeat", self.repeat, 1, MAX_REPEAT)
         _check_whole("--shards", self.shards, 1, 2**31 - 1)
         _check_whole("--shard", self.shard, 0, self.shards - 1)
-        if self.max_targets is not None:
+        if isinstance(self.max_targets, str):
+            _share(self.max_targets)
+        elif self.max_targets is not None:
             _check_whole("--max-targets", self.max_targets, 1, 2**63 - 1)
         if self.seed is not None:
             _check_whole("--seed", self.seed, 0, 2**63 - 1)
 
     def _check_path(self) -> None:
-        for port in self.source_ports:
-            _check_whole("--source-port", port, 1, 65535)
+        if self.source_ports:
+            first, last = self.source_ports
+            _check_whole("--source-port", first, 1, 65535)
+            _check_whole("the end of the --source-port range", last, first, 65535)
         if self.sender not in SEND_PATHS:
             raise InputError(f"--sender takes one of {', '.join(SEND_PATHS)}, not {self.sender!r}")
         if self.gateway_mac and not re.fullmatch(r"[0-9a-fA-F]{2}(:[0-9a-fA-F]{2}){5}", self.gateway_mac):
             raise InputError(f"--gateway-mac must look like 02:00:00:00:00:01, not {self.gateway_mac!r}")
         if self.gateway_mac and self.sender == "udp":
             raise InputError("--gateway-mac has no effect with --sender udp, where the kernel picks the hop")
+
+
+def _share(text: str) -> Fraction:
+    found = re.fullmatch(r"(\d{0,3}\.?\d{1,12}) ?%", text, re.ASCII)
+    if not found or not 0 < Fraction(found[1]) <= 100:
+        raise InputError(f"--max-targets takes a number, or a share above 0% and up to 100%, not {text!r}")
+    return Fraction(found[1]) / 100
 
 
 def _check_whole(name: str, value: int, lowest: int, highest: int) -> None:

@@ -26,6 +26,7 @@ _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _SO_MEMINFO = 55
 _SOL_PACKET, _PACKET_QDISC_BYPASS = 263, 20
 _RECVERR = {4: (socket.IPPROTO_IP, 11), 6: (socket.IPPROTO_IPV6, 25)}
+_MIN_HOPS = {4: (socket.IPPROTO_IP, 21), 6: (socket.IPPROTO_IPV6, 73)}
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
 
 
@@ -126,7 +127,10 @@ class _Opener:
     def _open_tcp(self, version: int, count: int, ports: Sequence[int]) -> "_Opened":
         """The kernel's own resets would bypass the gate. It sends none for a listener that drops all."""
         holder = self._socket(version, socket.SOCK_STREAM)
-        pass_nothing(holder)
+        try:
+            pass_nothing(holder)
+        except PermissionError:  # newer kernels want CAP_NET_ADMIN; this drops all that has crossed a router
+            holder.setsockopt(*_MIN_HOPS[version], 255)
         port = _bind(holder, ports)
         holder.listen(0)
         if not count:

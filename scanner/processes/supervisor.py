@@ -46,7 +46,8 @@ class Supervisor:
         self._accepted: list[int] = []
         key = os.urandom(16)
         try:
-            sharing = settings.source_ports, settings.senders + 1, stack
+            first, last = settings.source_ports or (1, 0)
+            sharing = range(first, last + 1), settings.senders + 1, stack
             udp = open_sockets(paths.paths, IPPROTO_UDP, *sharing)
             tcp = open_sockets(paths.paths if settings.scout else [], IPPROTO_TCP, *sharing)
             self._holders = udp.holders + tcp.holders

@@ -52,8 +52,8 @@ class AllowedEndpoints:
 
     def end(self) -> int:
         """The step after the last: the order's length, unless `max_targets` cuts it short."""
-        left = self._order.settings.max_targets
-        if left is None or left >= self.count:
+        left = self._order.settings.probed_of(self.count)
+        if left >= self.count:
             return self._order.length
         for found in self._walk(0, self._order.length):
             steps = np.concatenate([endpoints.steps for endpoints in found])

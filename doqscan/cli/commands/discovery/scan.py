@@ -14,7 +14,7 @@ from doqscan.cli.base import command, location, run_async, typed
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import Output, gate_options, output_options
 from doqscan.cli.scan_display import ScanProgress, preview, show_plan
-from doqscan.cli.scan_flags import scan_options
+from doqscan.cli.scan_flags import no_target, scan_options
 from doqscan.exclusions.settings import GateSettings
 from doqscan.jobs.checkpoint import Checkpoint, Exclusions, Written, refuse_to_overwrite
 from doqscan.jobs.scan import COLUMNS, CheckpointedRows, follow, write_rows
@@ -32,7 +32,8 @@ _FIXED = ("ports", "probes", "scout", "scout_port", "repeat", "seed", "shards", 
 @command(
     "scan",
     example="""doqscan scan 127.0.1.0/24 --allow-reserved
-    doqscan scan 0.0.0.0/0 -B 100M -b blocklist.txt --dry-run""",
+    doqscan scan 0.0.0.0/0 -B 100M -b blocklist.txt --dry-run
+    doqscan scan 0.0.0.0/0 -B 100M --scout --dry-run""",
 )
 @scan_options
 @gate_options
@@ -62,6 +63,8 @@ def cli(
         if checkpoint and typed("checkpoint") and checkpoint.resolve() != resume.resolve():
             refuse_to_overwrite(checkpoint)
             state.path = checkpoint
+    elif not scan_settings.targets:
+        raise no_target("give at least one TARGET, or -i FILE; there is no default target")
     else:
         gate = gate_settings.build(location())
     if dry_run or list_targets:
@@ -81,7 +84,11 @@ def resumed_settings(saved: ScanSettings, given: ScanSettings) -> ScanSettings:
         for field in fields(given)
         if field.name != "targets" and typed(field.name)
     }
-    if given.targets and (typed("targets") or typed("target_files")) and given.targets != saved.targets:
+    if (
+        given.targets
+        and any(map(typed, ("targets", "target_files", "list_files")))
+        and given.targets != saved.targets
+    ):
         raise InputError("a resumed scan keeps its targets; leave them out")
     for name in _FIXED:
         if name in changes and changes[name] != getattr(saved, name):
