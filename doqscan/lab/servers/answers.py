@@ -11,6 +11,7 @@ import dns.rcode
 import dns.rdatatype
 import dns.rrset
 
+from doqscan.lab import sites
 from doqscan.lab.designations import designations
 from doqscan.lab.hosts import IDLE_SECONDS, Fault, Host
 
@@ -60,6 +61,8 @@ def _fill(response: dns.message.Message, host: Host) -> None:
     name, kind = response.question[0].name, response.question[0].rdtype
     if name == DDR_NAME and host.ddr:
         records = designations(host) if kind == dns.rdatatype.SVCB else []
+    elif site := sites.ADDRESSES.get(name.to_text(omit_final_dot=True).lower()):
+        records = [site] if kind == dns.rdatatype.A else []
     elif host.recursive or name.is_subdomain(ZONE):
         records = [ADDRESSES[kind]] if kind in ADDRESSES else []
     else:

@@ -11,6 +11,7 @@ from doqscan.lab.block import Block
 from doqscan.lab.hosts import NETWORK
 from doqscan.lab.network.link import NETWORKS, Link
 from doqscan.lab.population import DEFAULT_HOSTS, MAX_HOSTS, population
+from doqscan.lab.sites import SITES
 
 
 @command(
@@ -79,7 +80,7 @@ def cli(
         link = replace(link, round_trip=delay / 1000)
     if loss is not None:
         link = replace(link, loss=loss)
-    everyone = [*population(hosts, seed, week), *(MISBEHAVING.values() if misbehaving else ())]
+    everyone = [*population(hosts, seed, week), *(MISBEHAVING.values() if misbehaving else ()), *SITES]
     block = Block() if with_block else None
     everyone += block.resolvers(seed=seed) if block else []
     if url := location().url:  # so that `doqscan --db URL lab -- doqscan run` stores where it was told to
