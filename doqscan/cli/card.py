@@ -47,8 +47,13 @@ def _protocol(title: str, port: int, verdict: Verdict, facts: Iterable[str]) -> 
 
 
 def _doq_facts(record: Record) -> Iterator[str]:
-    if not record.verified:
-        return
+    if record.verified:
+        yield from _session_facts(record)
+    if record.quic_fingerprint:
+        yield f"library {record.quic_library or 'unknown'} ({record.quic_fingerprint})"
+
+
+def _session_facts(record: Record) -> Iterator[str]:
     yield _joined(
         f"QUIC {record.quic_version}",
         f"ALPN {record.alpn}",

@@ -102,6 +102,7 @@ def _session(host: Host, answered: bool) -> Json:
         "quic_version": versions[0],
         "alpn": host.alpns[0],
         "idle_timeout": IDLE_SECONDS,
+        "quic_library": "aioquic",
         "asks_client_certificate": host.asks_for_certificate,
         "certificate": _certificate(host.certificate, host.ip),
     }

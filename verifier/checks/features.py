@@ -11,6 +11,7 @@ from verifier.attempts.single import Attempt, Budget, Call, Dialer
 from verifier.attempts.turns import Turn
 from verifier.clients.drafts import VERSIONS
 from verifier.clients.quic import QuicClient
+from verifier.fingerprints.evidence import close_fingerprint, handshake_fingerprint, library_fields
 from verifier.record import Failure
 
 _RESERVED_VERSION = 0x1A2A3A4A  # draws Version Negotiation, and leaves no state behind
@@ -22,10 +23,24 @@ def quic_client(attempt: Attempt) -> QuicClient:
     return attempt.client
 
 
+def fingerprint(client: QuicClient, later: Iterable[QuicClient] = ()) -> str | None:
+    """None if the server sent neither its transport parameters nor a close."""
+    if not hasattr(client, "engine"):  # no packet left
+        return None
+    engine = client.engine
+    if engine.peer_parameters is not None:
+        others = (other.engine.peer_parameters for other in later if other.established)
+        return handshake_fingerprint(engine.peer_parameters, filter(None, others))
+    if engine.closed_by_peer and engine.ending and engine.ending.frame_type is not None:
+        return close_fingerprint(engine.ending.error_code, engine.ending.reason_phrase)
+    return None
+
+
 def first_sight(attempt: Attempt) -> dict[str, Any]:
     """The record's fields that the first connection shows by itself."""
     client = quic_client(attempt)
     fields: dict[str, Any] = {"versions": _named(client.offered_versions or ())}
+    fields |= library_fields(fingerprint(client))
     if not client.established:
         return fields | (
             {"asks_client_certificate": client.engine.asks_client_certificate} if client.chain else {}
@@ -57,10 +72,12 @@ class Explorer:
         self._budget = budget
         self._turn = turn
         self._exhaustive = True
+        self._later: list[QuicClient] = []
 
     async def explore(self) -> dict[str, Any]:
         fields = await self._resume()
         fields |= {"versions": _named(await self._versions()), "alpns": await self._alpns()}
+        fields |= library_fields(fingerprint(self._client, self._later))
         return fields | {"exhaustive": self._exhaustive}
 
     async def _resume(self) -> dict[str, Any]:
@@ -77,7 +94,7 @@ class Explorer:
         )
         # No retry: a ticket may be good for one use, and a second try would then read as a refusal.
         again = await self._dialer.attempt(call, self._budget, self._turn)
-        client = quic_client(again)
+        self._later.append(client := quic_client(again))
         if not client.established and again.undecided:
             return {}
         fields: dict[str, Any] = {"resumption": client.resumed}
@@ -93,7 +110,7 @@ class Explorer:
         # Some servers, such as Knot DNS, ignore a version that they lack. Only a handshake tells then.
         for version in (_RESERVED_VERSION, *(v for v in _TRIED_ONE_BY_ONE if v not in found)):
             attempt = await self._dialer.attempt(self._version_call(version), self._budget, self._turn)
-            other = quic_client(attempt)
+            self._later.append(other := quic_client(attempt))
             if other.offered_versions is not None:
                 return [*found, *other.offered_versions]
             if other.established:
@@ -108,6 +125,7 @@ class Explorer:
         while left:
             call = self._handshake(alpns=tuple(left))
             attempt = await self._dialer.persist(call, self._budget, self._turn)
+            self._later.append(quic_client(attempt))
             if not attempt.client.established or attempt.client.alpn not in left:
                 self._note_refusal(attempt)
                 break

@@ -80,6 +80,11 @@ class Engine(DraftConnection):
         return information.available_versions if information else []
 
     @property
+    def peer_parameters(self) -> bytes | None:
+        """The server's transport parameters, as it encoded them."""
+        return self._remote_transport_parameters
+
+    @property
     def agreed_group(self) -> int | None:
         return next(iter(self.tls._key_exchanges), None)
 
