@@ -21,6 +21,15 @@ from doqscan.location import Location
 _Result = TypeVar("_Result")
 
 LOG_FORMATS = ("text", "json")
+# ZMap's long flags, old and new, and ours. They are read, but neither shown nor keys of the configuration.
+_ZMAP_FLAGS = {
+    **dict.fromkeys(("blocklist-file", "blacklist-file"), "blocklist"),
+    **dict.fromkeys(("allowlist-file", "whitelist-file"), "allowlist"),
+    **dict.fromkeys(("target-ports", "target-port"), "ports"),
+    "output-file": "output",
+    "cooldown-time": "cooldown",
+    "dryrun": "dry-run",
+}
 
 
 def _remember(ctx: click.Context, option: click.Parameter, value: Any) -> None:
@@ -63,7 +72,7 @@ def _load_config(ctx: click.Context, option: click.Parameter, value: str | None)
 
 def _shared_options() -> list[click.Option]:
     def option(flag: str, callback: Callable[..., None] = _remember, **more: Any) -> click.Option:
-        return FlagOnly([flag], expose_value=False, is_eager=True, callback=callback, **more)
+        return FlagOnly(flag.split(), expose_value=False, is_eager=True, callback=callback, **more)
 
     return [
         option(
@@ -71,6 +80,7 @@ def _shared_options() -> list[click.Option]:
         ),
         option("--db", metavar="URL", help="A Postgres server, instead of the embedded one."),
         option("--log-format", type=click.Choice(LOG_FORMATS), help="How messages are written."),
+        option("-q --quiet", is_flag=True, default=None, help="Show no progress bar."),
     ]
 
 
@@ -78,6 +88,7 @@ class Command(click.Command):
     def __init__(self, *args: Any, example: str = "", **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.example = example
+        self.context_settings["token_normalize_func"] = lambda word: _ZMAP_FLAGS.get(word, word)
         self.params += _shared_options()
         for key, option in settable(self).items():
             option.envvar = option.envvar or f"DOQSCAN_{key.upper()}"
@@ -154,9 +165,11 @@ def location() -> Location:
 def progress(
     total: int | None = None, unit: str = "it", desc: str | None = None, **more: Any
 ) -> "tqdm[NoReturn]":
-    """A bar on standard error, if that is a terminal."""
+    """A bar on standard error, if that is a terminal and there is no --quiet."""
+    ctx = click.get_current_context(silent=True)
+    shown = sys.stderr.isatty() and not (ctx and ctx.meta.get("doqscan.quiet"))
     style: dict[str, Any] = {"leave": False, "dynamic_ncols": True, "unit_scale": (total or 0) >= 10_000}
-    return tqdm(total=total, unit=unit, desc=desc, disable=not sys.stderr.isatty(), **style | more)
+    return tqdm(total=total, unit=unit, desc=desc, disable=not shown, **style | more)
 
 
 def run_async(work: Coroutine[Any, Any, _Result]) -> _Result:
