@@ -1,7 +1,7 @@
 """Reads and writes the DNS messages that pass through the stub.
 
 Records are stepped over and never decoded. So every type passes, the cost is linear in a message's length,
-and a query takes a twentieth of the time that dnspython would need.
+and far below that of dnspython.
 """
 
 import struct
@@ -53,6 +53,10 @@ class Question(NamedTuple):
     dnssec_ok: bool = False
     options: bytes = b""
 
+    @property
+    def section(self) -> bytes:
+        return self.name + _PAIR.pack(self.rdtype, self.rdclass)
+
 
 class Record(NamedTuple):
     rdtype: int
@@ -67,7 +71,7 @@ class Reply:
     """A response, without what belonged to the hop that it came over."""
 
     rcode: int
-    flags: int = 0  # AA, TC, RA and AD
+    flags: int = 0  # AA, TC and AD
     counts: tuple[int, int, int] = (0, 0, 0)  # answer, authority, additional
     body: bytes = b""  # the records; their names may point into a question of the same length
     ttls: tuple[int, ...] = ()  # where each TTL is in the body
@@ -105,7 +109,7 @@ class Request(NamedTuple):
             opt = _opt(question.dnssec_ok, reply.options, rcode)
         elif rcode > RCODE:
             rcode = Rcode.SERVFAIL
-        flags = QR | reply.flags | question.flags & (RD | CD) | rcode & RCODE
+        flags = QR | RA | reply.flags & (TC | AD) | question.flags & (RD | CD) | rcode & RCODE
         if HEADER.size + len(self.asked) + len(body) + len(opt) > limit:
             flags, answers, authorities, additional, body = flags | TC, 0, 0, 0, b""
             opt = opt and _opt(question.dnssec_ok, b"", rcode)
@@ -113,7 +117,7 @@ class Request(NamedTuple):
         return header + self.asked + body + opt
 
     def error(self, rcode: int) -> bytes:
-        return self.answer(Reply(rcode, RA))
+        return self.answer(Reply(rcode))
 
 
 class Outgoing:
@@ -123,7 +127,7 @@ class Outgoing:
 
     def __init__(self, question: Question, padded: bool) -> None:
         self.question = question
-        start = HEADER.pack(0, question.flags, 1, 0, 0, 1) + _section(question)
+        start = HEADER.pack(0, question.flags, 1, 0, 0, 1) + question.section
         options = question.options
         if padded:
             missing = -(len(start) + _OPT.size + len(options) + _PAIR.size) % _PADDING_BLOCK
@@ -183,7 +187,7 @@ def _read_query(wire: bytes, ident: int, flags: int, counts: list[int]) -> Reque
 def read_reply(question: Question, wire: bytes) -> Reply:
     """Raises ValueError, IndexError or struct.error unless `wire` is a whole response to `question`."""
     _, flags, questions, answers, authorities, additional = HEADER.unpack_from(wire)
-    rcode, kept, section = flags & RCODE, flags & (AA | TC | RA | AD), _section(question)
+    rcode, kept, section = flags & RCODE, flags & (AA | TC | AD), question.section
     if flags & (QR | OPCODE) != QR:
         raise ValueError("it is no response to a query")
     if not questions and rcode in _BARE_ERRORS:  # Unbound, among others, refuses with the header alone
@@ -252,10 +256,6 @@ def _passed(options: bytes) -> bytes:
     if offset > len(options):
         raise ValueError("an EDNS option is cut short")
     return b"".join(kept)
-
-
-def _section(question: Question) -> bytes:
-    return question.name + _PAIR.pack(question.rdtype, question.rdclass)
 
 
 def _opt(dnssec_ok: bool, options: bytes, rcode: int = 0) -> bytes:
