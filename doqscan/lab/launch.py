@@ -60,15 +60,18 @@ def launch(
     if not namespace.serves_fast_open():
         hosts = [replace(host, fast_open=False) for host in hosts]
     if truth_file:
-        _write_truth(hosts, truth_file)
+        _write_truth(hosts, link, seed, truth_file)
     environment.setdefault("DOQSCAN_CA_FILE", str(CA_FILE))
     start(Order(hosts, _own_end(), link, seed, detach=True, claim=claim, block=block)).wait()
     _become(program, command, environment)
 
 
-def _write_truth(hosts: Sequence[Host], path: Path) -> None:
+def _write_truth(hosts: Sequence[Host], link: Link, seed: int, path: Path) -> None:
     with replacing(path) as stream:
-        stream.writelines(f"{json.dumps(record)}\n" for host in hosts for record in truth(host))
+        for host in hosts:
+            for record in truth(host):
+                record["lab"]["delay_ms"] = round(1000 * link.round_trip_to(host.ip, seed), 1)
+                stream.write(f"{json.dumps(record)}\n")
 
 
 def _claim_ports() -> tuple[int, int]:

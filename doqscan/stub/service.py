@@ -83,10 +83,7 @@ def _check(settings: StubSettings, upstreams: Sequence[Upstream], gate: Gate) ->
         if upstream.protocol.startswith("do53") and settings.listens_at(upstream.endpoint):
             raise InputError(f"the upstream {upstream.label} is the stub itself")
     if not any(gate.allows(upstream.endpoint.ip) for upstream in upstreams):
-        raise InputError(
-            gate.trouble
-            or f"every upstream is {_EXCLUDED} (see --allow-reserved)"
-        )
+        raise InputError(gate.trouble or f"every upstream is {_EXCLUDED} (see --allow-reserved)")
 
 
 def _mark_excluded(pool: Upstreams, gate: Gate) -> None:

@@ -11,7 +11,7 @@ from verifier.clients.quic import QuicClient
 from verifier.messages import Askable
 
 
-class Doh3Client(QuicClient[Response]):
+class Doh3Client(QuicClient):
     usual_alpns = ("h3",)
     no_error = ErrorCode.H3_NO_ERROR
     _http: H3Connection | None = None

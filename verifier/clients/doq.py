@@ -55,7 +55,7 @@ class StreamReader(Generic[R]):
         return response
 
 
-class DoqClient(QuicClient[StreamReader[Any]]):
+class DoqClient(QuicClient):
     usual_alpns = DOQ_ALPNS
     no_error = 0
     framing: Framing | None = None  # of the last response; `session.framing` is that of our queries

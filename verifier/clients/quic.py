@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from time import monotonic
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar
 
 import dns.message
 from aioquic.quic import events
@@ -31,10 +31,7 @@ _MAX_VERSIONS_KEPT = 64
 _INITIAL_RTT = 0.25  # the first retransmission comes after twice this
 
 
-Reader = TypeVar("Reader")
-
-
-class QuicClient(Client[UdpLink], Generic[Reader]):
+class QuicClient(Client[UdpLink]):
     link_type = UdpLink
     usual_alpns: ClassVar[tuple[str, ...]]
     no_error: ClassVar[int]
@@ -49,7 +46,7 @@ class QuicClient(Client[UdpLink], Generic[Reader]):
     _answer: tuple[dns.message.Message, Moment] | None = None
 
     @abstractmethod
-    def _ask(self, stream: int, query: Askable[Any]) -> Reader:
+    def _ask(self, stream: int, query: Askable[Any]) -> object:
         """Queues the query on a new stream, and returns what will collect its response."""
 
     @abstractmethod
@@ -75,7 +72,7 @@ class QuicClient(Client[UdpLink], Generic[Reader]):
         self.link.open()
         self._carried, self.session = self.session, replace(self.session, ticket=None, token=b"")
         self._tried: list[int] = []
-        self._readers: dict[int, Reader] = {}  # by stream
+        self._readers: dict[int, Any] = {}  # by stream
         self._begin(self._carried.quic_version or V1)
         if not self.engine.can_send_early:
             await self._run(lambda: self.established is not None)

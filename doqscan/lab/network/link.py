@@ -1,7 +1,8 @@
 """The path between the command and the hosts: its delay, loss and bandwidth."""
 
+import heapq
+import itertools
 import random
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -16,14 +17,19 @@ class Link:
     round_trip: float = 0.0  # seconds
     loss: float = 0.0  # the chance for each packet, in each direction
     bandwidth: float | None = None  # bits a second, in each direction
+    spread: float = 0.0  # each host's round trip is longer by up to this many seconds
 
     def __post_init__(self) -> None:
-        if not (self.round_trip >= 0 and 0 <= self.loss <= 1):
+        if not (self.round_trip >= 0 and self.spread >= 0 and 0 <= self.loss <= 1):
             raise InputError("the delay must be a number from 0 up, and the loss one between 0 and 1")
 
     @property
     def is_perfect(self) -> bool:
         return self == Link()
+
+    def round_trip_to(self, ip: str, seed: int) -> float:
+        """The same for an address in every week, whatever other hosts there are."""
+        return self.round_trip + self.spread * random.Random(f"{seed} delay {ip}").random()
 
 
 NETWORKS = {
@@ -34,25 +40,27 @@ NETWORKS = {
 
 
 class Lane:
-    """One direction of a link. Packets leave in the order in which they came."""
+    """One direction of a link. The packets of one host leave in the order in which they came."""
 
     def __init__(self, link: Link, chance: random.Random) -> None:
         self._link = link
         self._chance = chance
         self._busy_until = 0.0
-        self._travelling: deque[tuple[float, bytes]] = deque()
+        self._travelling: list[tuple[float, int, bytes]] = []  # a heap
+        self._numbers = itertools.count()
 
     @property
     def next_arrival(self) -> float | None:
         return self._travelling[0][0] if self._travelling else None
 
-    def enter(self, packet: bytes, now: float) -> None:
+    def enter(self, packet: bytes, now: float, round_trip: float | None = None) -> None:
         if self._chance.random() < self._link.loss or self._busy_until - now > MAX_QUEUE_SECONDS:
             return
         sending = 8 * len(packet) / self._link.bandwidth if self._link.bandwidth else 0.0
         self._busy_until = max(self._busy_until, now) + sending
-        self._travelling.append((self._busy_until + self._link.round_trip / 2, packet))
+        way = (self._link.round_trip if round_trip is None else round_trip) / 2
+        heapq.heappush(self._travelling, (self._busy_until + way, next(self._numbers), packet))
 
     def arrivals(self, now: float) -> Iterator[bytes]:
         while self._travelling and self._travelling[0][0] <= now:
-            yield self._travelling.popleft()[1]
+            yield heapq.heappop(self._travelling)[2]

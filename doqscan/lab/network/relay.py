@@ -3,6 +3,7 @@
 import os
 import random
 import select
+import socket
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from doqscan.lab.network.link import Lane, Link
 CLIENT = "127.54.0.1"
 MAX_PACKET = 65535
 READS_IN_A_ROW = 64
+_SOURCE, _DESTINATION = slice(12, 16), slice(16, 20)  # in an IPv4 header
 
 
 @contextmanager
@@ -37,7 +39,7 @@ def behind(link: Link, hosts: Sequence[Host], seed: int) -> Iterator[None]:
     if relay == 0:
         try:
             os.close(alive)
-            _carry(link, near, far, ended, seed)
+            _carry(link, hosts, near, far, ended, seed)
         finally:
             os._exit(0)
     try:
@@ -47,8 +49,10 @@ def behind(link: Link, hosts: Sequence[Host], seed: int) -> Iterator[None]:
         os.waitpid(relay, 0)
 
 
-def _carry(link: Link, near: int, far: int, ended: int, seed: int) -> None:
+def _carry(link: Link, hosts: Sequence[Host], near: int, far: int, ended: int, seed: int) -> None:
     lanes = {device: Lane(link, random.Random(f"{seed} {way}")) for way, device in enumerate((near, far))}
+    round_trips = {socket.inet_aton(host.ip): link.round_trip_to(host.ip, seed) for host in hosts}
+    host_in = {near: _DESTINATION, far: _SOURCE}
     while True:
         times = [due for lane in lanes.values() if (due := lane.next_arrival) is not None]
         # epoll would round the wait up to a millisecond.
@@ -59,7 +63,8 @@ def _carry(link: Link, near: int, far: int, ended: int, seed: int) -> None:
         for device in readable:
             with suppress(BlockingIOError):
                 for _ in range(READS_IN_A_ROW):
-                    lanes[device].enter(os.read(device, MAX_PACKET), time.monotonic())
+                    packet = os.read(device, MAX_PACKET)
+                    lanes[device].enter(packet, time.monotonic(), round_trips.get(packet[host_in[device]]))
         for source, destination in ((near, far), (far, near)):
             for packet in lanes[source].arrivals(time.monotonic()):
                 os.write(destination, packet)

@@ -11,7 +11,7 @@ import dns.rcode
 import dns.rdatatype
 import dns.rrset
 
-from doqscan.lab import sites
+from doqscan.lab import cdn, sites
 from doqscan.lab.designations import designations
 from doqscan.lab.hosts import IDLE_SECONDS, Fault, Host
 
@@ -57,12 +57,25 @@ def respond(host: Host, query: dns.message.Message, *, over_tcp: bool = False) -
     return response.to_wire(max_size=65535)
 
 
+def respond_as_cdn(query: dns.message.Message, asker: str) -> bytes:
+    response = dns.message.make_response(query, our_payload=1232)
+    if query.question[0].name.is_subdomain(cdn.ZONE):
+        response.flags |= dns.flags.AA
+        cdn.fill(response, asker)
+    else:
+        response.set_rcode(dns.rcode.REFUSED)
+    return response.to_wire()
+
+
 def _fill(response: dns.message.Message, host: Host) -> None:
     name, kind = response.question[0].name, response.question[0].rdtype
     if name == DDR_NAME and host.ddr:
         records = designations(host) if kind == dns.rdatatype.SVCB else []
     elif site := sites.ADDRESSES.get(name.to_text(omit_final_dot=True).lower()):
         records = [site] if kind == dns.rdatatype.A else []
+    elif host.recursive and cdn.knows(name):
+        cdn.fill(response, asker=host.ip)
+        return
     elif host.recursive or name.is_subdomain(ZONE):
         records = [ADDRESSES[kind]] if kind in ADDRESSES else []
     else:

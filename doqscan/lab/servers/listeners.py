@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from blocklists.errors import DoqscanError
+from doqscan.lab import cdn
 from doqscan.lab.hosts import Host, Service, Web
 from doqscan.lab.servers import tcp, udp
 from doqscan.lab.servers.quic import QuicListener
@@ -21,6 +22,8 @@ async def listen(host: Host) -> None:
     """Serves `host` for as long as the event loop runs."""
     for port in host.ports:
         await _udp(host, port, _on_doq_port(host, port))
+    if host.kind == cdn.NAME_SERVER.kind:
+        await _udp(host, host.do53_port, udp.CdnService())
     if "do53_udp" in host.protocols:
         await _udp(host, host.do53_port, udp.DatagramService(host, udp.do53))
     if "doh3" in host.protocols:

@@ -43,3 +43,14 @@ class DatagramService(asyncio.DatagramProtocol):
     def datagram_received(self, data: bytes, addr: Any) -> None:
         if reply := self._reply(self._host, data):
             self._transport.sendto(reply, addr)
+
+
+class CdnService(asyncio.DatagramProtocol):
+    """The CDN's name server: the one host that cares who asks."""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.DatagramTransport, transport)
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        if (query := answers.parse(data)) is not None:
+            self._transport.sendto(answers.respond_as_cdn(query, addr[0]), addr)

@@ -1,6 +1,7 @@
 """`doqscan lab`: runs a command beside a simulated population of hosts."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,18 @@ from doqscan.lab.hosts import NETWORK
 from doqscan.lab.network.link import NETWORKS, Link
 from doqscan.lab.population import DEFAULT_HOSTS, MAX_HOSTS, population
 from doqscan.lab.sites import SITES
+
+
+def _delays(ctx: click.Context, option: click.Parameter, text: str | None) -> tuple[float, float] | None:
+    """The shortest and the longest, in seconds."""
+    if text is None:
+        return None
+    ends = [
+        click.FloatRange(0, 60_000)(end, option, ctx) for end in re.split(r"(?<=[\d ])-", text, maxsplit=1)
+    ]
+    if ends[0] > ends[-1]:
+        raise click.BadParameter(f"the range {text} must start with its shorter delay")
+    return ends[0] / 1000, ends[-1] / 1000
 
 
 @command(
@@ -32,7 +45,11 @@ from doqscan.lab.sites import SITES
     help="How many hosts there are in week 0.",
 )
 @click.option(
-    "--seed", type=int, metavar="N", default=0, help="Picks the addresses, the churn and the losses."
+    "--seed",
+    type=int,
+    metavar="N",
+    default=0,
+    help="Picks the addresses, the churn, the delays and the losses.",
 )
 @click.option("--week", type=click.IntRange(0), metavar="N", default=0, help="Weeks of growth and churn.")
 @click.option("--misbehaving", is_flag=True, help="Add hosts that stall, flood and mislead.")
@@ -42,7 +59,12 @@ from doqscan.lab.sites import SITES
     is_flag=True,
     help=f"Add {Block.network}, which answers every SYN and probe, and hides three resolvers.",
 )
-@click.option("--delay", type=click.FloatRange(0, 60_000), metavar="MS", help="The added round trip.")
+@click.option(
+    "--delay",
+    metavar="MS[-MS]",
+    callback=_delays,
+    help="The added round trip. With a range, as in 10-200, each host has its own.",
+)
 @click.option(
     "--loss", type=click.FloatRange(0, 1), metavar="P", help="The share of packets lost each way, as in 0.02."
 )
@@ -61,7 +83,7 @@ def cli(
     week: int,
     misbehaving: bool,
     with_block: bool,
-    delay: float | None,
+    delay: tuple[float, float] | None,
     loss: float | None,
     network: str | None,
     truth: Path | None,
@@ -72,15 +94,17 @@ def cli(
     leave. The exit status is the command's.
     """
     # These load aioquic, which `doqscan --help` should not wait for.
+    from doqscan.lab.cdn import NAME_SERVER
     from doqscan.lab.launch import launch
     from doqscan.lab.misbehaving import MISBEHAVING
 
     link = NETWORKS[network] if network else Link()
     if delay is not None:
-        link = replace(link, round_trip=delay / 1000)
+        link = replace(link, round_trip=delay[0], spread=delay[1] - delay[0])
     if loss is not None:
         link = replace(link, loss=loss)
-    everyone = [*population(hosts, seed, week), *(MISBEHAVING.values() if misbehaving else ()), *SITES]
+    everyone = [*population(hosts, seed, week), *(MISBEHAVING.values() if misbehaving else ())]
+    everyone += [*SITES, NAME_SERVER]
     block = Block() if with_block else None
     everyone += block.resolvers(seed=seed) if block else []
     if url := location().url:  # so that `doqscan --db URL lab -- doqscan run` stores where it was told to

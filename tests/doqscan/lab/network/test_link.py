@@ -30,6 +30,30 @@ def test_each_direction_takes_half_the_round_trip_and_keeps_the_order():
     assert lane.next_arrival is None
 
 
+def test_a_near_hosts_packet_overtakes_a_far_ones():
+    lane = lane_with(Link(0.01, spread=0.19), [])
+    lane.enter(b"far", 10.0, round_trip=0.2)
+    lane.enter(b"near", 10.0, round_trip=0.02)
+    assert [list(lane.arrivals(now)) for now in (10.009, 10.011, 10.099, 10.101)] == [
+        [],
+        [b"near"],
+        [],
+        [b"far"],
+    ]
+
+
+def test_each_host_has_its_own_delay_in_the_range(tun):
+    link, hosts = Link(0.01, spread=0.4), [Host(f"127.53.200.{n}", protocols=DO53) for n in range(1, 21)]
+    delays = {host.ip: link.round_trip_to(host.ip, seed=3) for host in hosts}
+    near, far = min(delays, key=delays.get), max(delays, key=delays.get)
+    assert 0.01 <= delays[near] < 0.06 and 0.36 < delays[far] <= 0.41
+    with serving(hosts, link, seed=3):
+        assert dns.query.udp(QUERY, far, timeout=10).time >= delays[far]
+        assert (
+            delays[near] <= min(dns.query.udp(QUERY, near, timeout=10).time for _ in range(3)) < delays[far]
+        )
+
+
 def test_the_share_of_lost_packets_is_the_one_asked_for():
     assert len(list(lane_with(Link(loss=0.02), [b""] * 20_000).arrivals(10))) == pytest.approx(19_600, abs=80)
 
