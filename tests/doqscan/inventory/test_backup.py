@@ -1,5 +1,8 @@
 """Backups, and moving an embedded inventory to a server."""
 
+import json
+import zipfile
+
 import pytest
 
 from blocklists.errors import InputError
@@ -15,6 +18,72 @@ OWN_TABLE = """
 CREATE TABLE "odd ""name" (at timestamptz, share float8, note text);
 INSERT INTO "odd ""name" VALUES (now(), 1 / 3.0, E'tab\\t\\\\.\\n');
 """
+OWN_TYPES = """
+CREATE SCHEMA "other; schema";
+CREATE TYPE "other; schema".grade AS ENUM ('a');
+CREATE TYPE "Mood" AS ENUM ('it''s \\ fine', 'bad');
+ALTER TYPE "Mood" ADD VALUE 'first' BEFORE 'bad';
+CREATE DOMAIN code AS char(2) CHECK (VALUE ~ '^[A-Z]+$');
+CREATE DOMAIN codes AS code[];
+CREATE TYPE place AS (country code, mood "Mood", size numeric(4, 1));
+CREATE TYPE textrange AS RANGE (subtype = text);
+CREATE TABLE z_first (n int);
+"""
+COLUMNS = {
+    "character(2)": "D",
+    "character(1)": "x",
+    "bpchar": "any length ",
+    '"char"': "c",
+    "character varying(5)": "short",
+    "numeric(6,2)": "1234.5",
+    "bit(3)": "101",
+    '"bit"': "10101",
+    "bit varying(7)": "1011",
+    "character(2)[]": "{DE,NULL}",
+    "bit(2)[]": "{{10},{01}}",
+    "timestamp(0) without time zone": "2026-01-05 01:02:03",
+    "time(2) with time zone": "01:02:03.45+02",
+    "interval day to minute": "-1 day 02:03",
+    "bytea": "\\x000a09",
+    "money": "12.34",
+    "json": '{"b": 1,  "a": "\\t"}',
+    "iprange": "[127.0.0.1,127.0.0.9]",
+    '"Mood"': "bad",
+    '"Mood"[]': "{bad}",
+    '"other; schema".grade': "a",
+    "code": "DE",
+    "codes": "{DE,FR}",
+    "place": "(DE,bad,1.5)",
+    "textrange": "[a,b)",
+    "textmultirange": "{[a,b)}",
+    "z_first": "(1)",
+}
+OWN_SHAPES = """
+CREATE TABLE no_columns (); INSERT INTO no_columns DEFAULT VALUES;
+CREATE TABLE "Sums; --" (
+    "a b" int, gone int, "select" numeric(5, 1) GENERATED ALWAYS AS ("a b" / 2.0) STORED
+);
+ALTER TABLE "Sums; --" DROP gone; INSERT INTO "Sums; --" VALUES (3);
+CREATE TABLE hen (id serial PRIMARY KEY, egg int);
+CREATE TABLE egg (id int PRIMARY KEY, hen int REFERENCES hen);
+ALTER TABLE hen ADD FOREIGN KEY (egg) REFERENCES egg;
+INSERT INTO hen DEFAULT VALUES; INSERT INTO egg VALUES (7, 1);
+CREATE TABLE parted (n int) PARTITION BY LIST (n); CREATE TABLE part PARTITION OF parted DEFAULT;
+INSERT INTO parted VALUES (1), (2);
+CREATE TABLE base (n int); CREATE TABLE heir () INHERITS (base); INSERT INTO heir VALUES (5);
+ALTER TABLE optouts ADD ticket char(4) DEFAULT 'T-17';
+"""
+
+
+async def column_types(inventory, table):
+    types = "SELECT format_type(atttypid, atttypmod) FROM pg_attribute WHERE attnum > 0 AND NOT attisdropped"
+    found = await inventory.pool.fetch(f"{types} AND attrelid = $1::text::regclass ORDER BY attnum", table)
+    return [name for (name,) in found]
+
+
+@pytest.fixture
+def elsewhere(postgres, tmp_path):
+    return Location(postgres.new_database(migrated=False), tmp_path)
 
 
 async def contents(inventory):
@@ -79,3 +148,73 @@ async def test_a_damaged_backup_creates_nothing(inventory, tmp_path, home):
         with pytest.raises(InputError, match="damaged"):
             await restore(Location(None, home), path)
     assert not home.exists()
+
+
+async def test_every_column_keeps_its_exact_type(inventory, elsewhere, tmp_path, caplog):
+    await inventory.pool.execute(OWN_TYPES)
+    columns = ", ".join(f"c{number} {name}" for number, name in enumerate(COLUMNS))
+    values = ", ".join(f"$${value}$$" for value in COLUMNS.values())
+    await inventory.pool.execute(f"CREATE TABLE mine ({columns}); INSERT INTO mine VALUES ({values})")
+    await back_up(inventory, tmp_path / "backup")
+    assert await restore(elsewhere, tmp_path / "backup") == 1
+    async with open_inventory(elsewhere) as restored:
+        assert await column_types(restored, "mine") == list(COLUMNS)
+        assert await contents(restored) == await contents(inventory)
+        labels = await rows(
+            restored, 'SELECT enum_range(NULL::"Mood")::text[], $$(DE,bad,1.55)$$::place::text'
+        )
+        assert labels == [(["it's \\ fine", "first", "bad"], "(DE,bad,1.6)")]
+    assert caplog.messages == []
+
+
+async def test_tables_of_any_shape_keep_their_rows(inventory, elsewhere, tmp_path):
+    await opt_out(inventory, 1)
+    await inventory.pool.execute(OWN_SHAPES)
+    await back_up(inventory, tmp_path / "backup")
+    assert await restore(elsewhere, tmp_path / "backup") == 8
+    async with open_inventory(elsewhere) as restored:
+        assert await rows(restored, "SELECT count(*) FROM no_columns") == [(1,)]
+        assert await rows(restored, 'SELECT "a b", "select"::text FROM "Sums; --"') == [(3, "1.5")]
+        assert await rows(restored, "SELECT * FROM hen, egg, heir") == [(1, None, 7, 1, 5)]
+        assert await rows(restored, "TABLE parted ORDER BY n") == [(1,), (2,)]
+        assert await rows(restored, "SELECT ticket FROM optouts") == [("T-17",)]
+
+
+async def test_generated_columns_are_computed_again_however_large_the_table(inventory, elsewhere, tmp_path):
+    await scan(inventory, 0, [record(n, detail="\t\n" * 999) for n in range(1, 200)])
+    await back_up(inventory, tmp_path / "backup")
+    await restore(elsewhere, tmp_path / "backup")
+    async with open_inventory(elsewhere) as restored:
+        assert await contents(restored) == await contents(inventory)
+
+
+@pytest.mark.parametrize(
+    ("type_", "warning"),
+    [
+        ("citext", "mine.note comes back as text: this database has no type citext"),
+        ("absent.type", "this database has no type absent.type"),
+        ("int; DROP TABLE optouts", "this database has no type int; DROP"),
+        ("regclass", 'your columns of "mine" come back as text: relation "hello" does not exist'),
+    ],
+)
+async def test_what_does_not_fit_comes_back_as_text(inventory, elsewhere, tmp_path, caplog, type_, warning):
+    await opt_out(inventory, 1)
+    await inventory.pool.execute("CREATE TABLE mine AS SELECT 'hello' AS note")
+    await back_up(inventory, tmp_path / "backup")
+    with zipfile.ZipFile(tmp_path / "backup") as old, zipfile.ZipFile(tmp_path / "edited", "w") as new:
+        manifest = json.loads(old.read("manifest.json"))
+        manifest["tables"][-1]["columns"]["note"] = type_
+        for name in old.namelist():
+            new.writestr(name, json.dumps(manifest) if name == "manifest.json" else old.read(name))
+    assert await restore(elsewhere, tmp_path / "edited") == 2
+    assert [warning in message for message in caplog.messages] == [True]
+    async with open_inventory(elsewhere) as restored:
+        assert await contents(restored) == await contents(inventory)
+
+
+async def test_every_table_of_the_schema_is_in_a_backup(inventory, tmp_path):
+    await back_up(inventory, tmp_path / "backup")
+    with zipfile.ZipFile(tmp_path / "backup") as archive:
+        saved = {table["name"] for table in json.loads(archive.read("manifest.json"))["tables"]}
+    everywhere = "SELECT tablename::text FROM pg_tables WHERE schemaname !~ '^pg_|^information_schema$'"
+    assert saved | {"schema_migrations"} == {name for (name,) in await rows(inventory, everywhere)}
