@@ -37,7 +37,7 @@ class Authorities:
         if ca_file is not None:
             # The file may hold an intermediate, or the server's own certificate.
             self._store.set_flags(crypto.X509StoreFlags.PARTIAL_CHAIN)
-            for root in _read_pem(ca_file):
+            for root in read_pem(ca_file):
                 self._store.add_cert(root)
         self._loaded = ca_file is not None
         self._describe = functools.lru_cache(maxsize=128)(self._describe_chain)
@@ -117,7 +117,7 @@ def _load(der: bytes) -> crypto.X509:
     return crypto.load_certificate(crypto.FILETYPE_ASN1, der)
 
 
-def _read_pem(path: str) -> list[crypto.X509]:
+def read_pem(path: str) -> list[crypto.X509]:
     try:
         with Path(path).open("rb") as file:
             blocks = _PEM.findall(file.read(16 << 20))
