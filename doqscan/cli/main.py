@@ -55,6 +55,7 @@ SECTIONS = {
         "uses",
         {
             "measure": "Time single queries over DoQ, Do53, DoT and DoH.",
+            "stub": "Resolve through many upstreams, so that none sees all of your queries.",
         },
     ),
     "Operate": Section(
