@@ -58,6 +58,10 @@ class Engine(DraftConnection):
         return self._cryptos[tls.Epoch.ZERO_RTT].send.is_valid()
 
     @property
+    def may_open_stream(self) -> bool:
+        return self.get_next_available_stream_id() // 4 < self._remote_max_streams_bidi
+
+    @property
     def confirmed(self) -> bool:
         return self._handshake_confirmed
 
