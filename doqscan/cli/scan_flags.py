@@ -21,7 +21,7 @@ from scanner.settings import DEFAULT_RATE, SEND_PATHS, ScanSettings
 
 _DEFAULTS = {field.name: field.default for field in fields(ScanSettings)}
 _MULTIPLIERS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
-_INTERFACE = re.compile(r"(eth|em|bond|wlan|tun|wg)\d+|(en|wl)[opsx][0-9a-f]\w*")
+_INTERFACE = re.compile(r"(eth|em|bond|wlan|tun|wg)\d+|(en|wl)([ops]\d\w*|x[0-9a-f]{12})")
 
 
 def _amount(text: str | float) -> float:

@@ -30,7 +30,9 @@ async def test_each_probe_finds_the_servers_that_the_manual_says(contact):
         "v1",
         *(f"draft-{n}" for n in range(29, 35)),
     }
-    assert (updates[-1].counters.closes, updates[-1].counters.invalid) == (3, 0)
+    closed = {key: responder.close_code for key, responder in responders.items() if responder.close_code}
+    assert closed == {(CADDY, 8853, "initial"): 0x178}
+    assert (updates[-1].counters.closes, updates[-1].counters.invalid) == (2, 0)
 
 
 def bytes_repeated(server, close):

@@ -22,6 +22,7 @@ class Arrival(NamedTuple):
     source: str
     payload: bytes
     time: float
+    source_port: int
 
     @property
     def version(self) -> int:
@@ -118,7 +119,7 @@ def _serve(hosts: Hosts, sockets: list[socket.socket], leave: threading.Event) -
                     four = len(info) == 12
                     address = info[8:12] if four else info[:16]
                     ip = socket.inet_ntop(socket.AF_INET if four else socket.AF_INET6, address)
-                    arrival = Arrival(ip, ports[one], sender[0], payload, time.monotonic())
+                    arrival = Arrival(ip, ports[one], sender[0], payload, time.monotonic(), sender[1])
                     hosts.arrivals.append(arrival)
                     control = level, kind, struct.pack("4x4s4x" if four else "16s4x", address)
                     due = arrival.time + hosts.delay

@@ -102,3 +102,22 @@ def test_settings_survive_json_with_their_random_seed():
     settings = ScanSettings(AddressSet.of("127.0.0.1"), ports=(853, 53, 853), rate=5)
     assert ScanSettings.from_json(settings.to_json(), settings.targets) == settings
     assert replace(settings, seed=None).seed != settings.seed
+
+
+def test_a_scout_sweeps_ipv4_in_seven_hours_at_100_megabits():
+    sweep = plan("0.0.0.0/0", bandwidth=1e8, scout=True)
+    assert (sweep.probes, sweep.bytes) == (sweep.addresses, 84 * sweep.addresses)
+    assert (round(sweep.seconds / 3600), sweep.second_stage_cost) == (7, pytest.approx(1266 / 84))
+    assert (sweep.to_json()["probes_per_accepted"], sweep.to_json()["bytes_per_accepted"]) == (6, 6 * 1266)
+
+
+def test_under_a_rate_a_syn_and_a_probe_count_the_same():
+    sweep = plan("2001:db8::/120", allow_reserved=True, rate=500, scout=True, repeat=2)
+    assert (sweep.probes, sweep.bytes, sweep.rate, sweep.second_stage_cost) == (512, 512 * 102, 500, 1)
+
+
+@pytest.mark.parametrize("repeat", [1, 3])
+def test_a_scout_keeps_to_the_prefix_rate_even_if_one_prefix_accepts_everywhere(repeat):
+    sweep = plan("11.0.0.0/16", rate=0, scout=True, repeat=repeat)
+    assert 256 * repeat * (1 + 6) / sweep.seconds == pytest.approx(100)
+    assert sweep.prefix_limited
