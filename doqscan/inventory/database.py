@@ -1,9 +1,11 @@
-"""Opens the inventory for use: connects, and stores the results that ended commands left on disk."""
+"""Opens the inventory for use: connects, stores what ended commands left on disk, and follows an upgrade."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from doqscan.inventory.connection import Inventory, connect_inventory
+from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.labels import relabel
 from doqscan.location import Location
 
 __all__ = ["Inventory", "open_inventory"]
@@ -22,4 +24,13 @@ async def open_inventory(
 
             await load_spooled(inventory)
             await load_spooled_samples(inventory)
+        if migrated:
+            await _follow_upgrade(inventory)
         yield inventory
+
+
+async def _follow_upgrade(inventory: Inventory) -> None:
+    """A new release may know more QUIC libraries, and its migrations may have dropped the saved counts."""
+    due = await inventory.queries.upkeep_due(inventory.pool)
+    if due and (await relabel(inventory) or due["uncounted"]):
+        await save_counts(inventory)

@@ -1,8 +1,9 @@
 -- name: last_resolver_week()$
 SELECT week FROM latest_week;
 
--- name: resolver_weeks()
-SELECT DISTINCT week FROM scans WHERE kind <> 'imported_responders' ORDER BY week;
+-- name: trusted_weeks(week)
+-- This week and the earlier ones that looked for resolvers, less those in which the fault may have been ours.
+SELECT week FROM scanned_weeks WHERE has_resolvers AND (week = :week OR week < :week AND NOT suspect) ORDER BY week;
 
 -- name: is_inventory_empty()$
 SELECT NOT EXISTS (SELECT FROM scans);
@@ -10,12 +11,19 @@ SELECT NOT EXISTS (SELECT FROM scans);
 -- name: week_is_complete(week)$
 SELECT complete FROM adoption_weekly WHERE week = :week;
 
+-- name: has_locations()$
+SELECT EXISTS (SELECT FROM locations);
+
 -- name: resolvers_of_week(week)
-SELECT resolvers.*, resolvers.ip <@ (SELECT addresses FROM opted_out) AS opted_out,
-       (SELECT jsonb_build_array(record -> 'server_name', record #> '{certificate,valid_for_name}',
-                                 record #> '{certificate,names}')
-        FROM verifications WHERE id = verification_id) AS naming
-FROM resolvers_in(:week) AS resolvers
+-- The rows of resolvers_in, with what a client needs of their whole records.
+SELECT ip, port, status, quic_version, alpn, do53_udp, do53_tcp, dot, doh, doh3, dox,
+       country, continent, asn, first_seen, last_seen,
+       as_name, certificate, trusted, resumption, zero_rtt, ddr, id AS verification_id,
+       quic_library, quic_fingerprint, client ->> 'server_name' AS server_name,
+       ip <@ (SELECT addresses FROM opted_out) AS opted_out, client,
+       jsonb_build_array(client -> 'server_name', client -> 'valid_for_name', client -> 'names') AS naming
+FROM last_sightings(:week), history_until(week, ip, port),
+     client_details(record, (SELECT addresses FROM opted_out)) AS client
 ORDER BY ip, port;
 
 -- name: verified_in_all_weeks(weeks)
@@ -27,7 +35,10 @@ INSERT INTO target_sets (name, week, criteria) VALUES (:name, :week, :criteria)
 ON CONFLICT DO NOTHING RETURNING true;
 
 -- name: add_target_set_members(name, ids)!
-INSERT INTO target_set_members SELECT :name, unnest(:ids::bigint[]) ON CONFLICT DO NOTHING;
+INSERT INTO target_set_members
+SELECT :name, id, array_remove(telling.ids, id)
+FROM verifications, telling_records(week, ip, port) AS telling WHERE id = ANY (:ids::bigint[])
+ON CONFLICT DO NOTHING;
 
 -- name: remove_target_set(name)!
 DELETE FROM target_sets WHERE name = :name;
@@ -39,14 +50,14 @@ SELECT name FROM target_sets ORDER BY name;
 SELECT array_agg(verification_id) FROM target_set_members WHERE name = :name;
 
 -- name: saved_targets(name)
-SELECT sightings.*, first_seen, last_seen, verification_id,
-       ip <@ (SELECT addresses FROM opted_out) AS opted_out,
-       jsonb_build_array(record -> 'server_name', record #> '{certificate,valid_for_name}',
-                         record #> '{certificate,names}') AS naming
-FROM target_set_members JOIN sightings ON id = verification_id, LATERAL (
-    SELECT min(seen) AS first_seen, max(seen) AS last_seen FROM verifications
-    WHERE verified AND ip = sightings.ip AND port IS NOT DISTINCT FROM sightings.port
-) AS history
+SELECT id, scan_id, week, seen, imported, time, ip, port, status, quic_version, alpn,
+       do53_udp, do53_tcp, dot, doh, doh3, dox, country, continent, asn, first_seen, last_seen,
+       as_name, certificate, trusted, resumption, zero_rtt, ddr, verification_id, record,
+       quic_library, quic_fingerprint, client ->> 'server_name' AS server_name,
+       ip <@ (SELECT addresses FROM opted_out) AS opted_out, client,
+       jsonb_build_array(client -> 'server_name', client -> 'valid_for_name', client -> 'names') AS naming
+FROM target_set_members, sighting_from(verification_id || completed_by), history_until(week, ip, port),
+     client_details(record, (SELECT addresses FROM opted_out)) AS client
 WHERE name = :name
 ORDER BY ip;
 

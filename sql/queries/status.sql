@@ -11,9 +11,11 @@ SELECT id, week, coalesce(settings ->> 'stage', overview.kind) AS kind, overview
        shards_finished, overview.shards, (settings ->> 'planned')::numeric AS planned,
        coalesce((counters ->> 'sent')::bigint, 0) AS sent,
        coalesce((counters ->> 'dropped')::bigint, 0) AS dropped,
-       (SELECT count(DISTINCT ip) FROM responders WHERE scan_id = id) AS responders,
-       (SELECT count(DISTINCT ip) FROM verifications WHERE scan_id = id AND week = scans.week AND verified)
-           AS resolvers,
+       -- An import tells of responders or of resolvers, and says nothing of the other.
+       CASE WHEN overview.kind <> 'imported_resolvers'
+            THEN (SELECT count(DISTINCT ip) FROM responders WHERE scan_id = scans.id) END AS responders,
+       CASE WHEN overview.kind <> 'imported_responders'
+            THEN (SELECT count(DISTINCT ip) FROM verifications WHERE scan_id = scans.id AND verified) END AS resolvers,
        updated
 FROM (SELECT id, week, settings FROM scans ORDER BY id DESC LIMIT :most) AS scans
 JOIN scan_overview AS overview USING (id, week)

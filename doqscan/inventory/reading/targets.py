@@ -52,7 +52,7 @@ async def pick_targets(inventory: Inventory, criteria: Criteria) -> Selection:
 
 
 async def _keep_stable(inventory: Inventory, selection: Selection, count: int) -> None:
-    weeks = [week for (week,) in await inventory.fetch("resolver_weeks") if week <= selection.week][-count:]
+    weeks = [week for (week,) in await inventory.fetch("trusted_weeks", week=selection.week)][-count:]
     if len(weeks) < count:
         selection.keep(f"--stable-weeks {count}, with only {len(weeks)} scanned,", lambda row: False)
         return

@@ -13,12 +13,13 @@ from doqscan.location import Location
 
 log = logging.getLogger(__name__)
 
-BREAKDOWNS = ("port", "version", "alpn", "country", "continent", "asn", "probe")
+BREAKDOWNS = ("port", "version", "alpn", "library", "country", "continent", "asn", "probe")
 TREND_VIEWS: dict[str | None, str] = {
     None: "adoption_weekly",
     **{key: f"adoption_by_{key}" for key in BREAKDOWNS},
     "churn": "churn_weekly",
     "feature": "features_weekly",
+    "turned-away": "turned_away_weekly",
 }
 
 

@@ -13,7 +13,7 @@ from doqscan.formats.findings import Findings
 from doqscan.inventory.connection import Connection, Inventory, named_queries
 from doqscan.inventory.weeks import in_utc, week_of
 from doqscan.inventory.writing.counts import save_counts
-from doqscan.inventory.writing.coverage import cover, digest_of, note_optouts
+from doqscan.inventory.writing.coverage import cover, digest_of
 from doqscan.inventory.writing.enrich import fill_locations
 from doqscan.inventory.writing.observations import add_records, add_responders, storable
 
@@ -84,7 +84,7 @@ async def store_import(inventory: Inventory, what: Import) -> int | None:
 
 async def _store_resolvers(connection: Connection, scan_id: int, what: Import) -> None:
     await cover(connection, scan_id, {what.port: what.coverage()})
-    await note_optouts(connection, scan_id)
+    await named_queries().note_import_optouts(connection, scan_id=scan_id)
     try:
         await add_records(connection, scan_id, list(what.findings.records.values()))
         await named_queries().check_imported_records(connection, scan_id=scan_id)

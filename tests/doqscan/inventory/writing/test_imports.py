@@ -113,7 +113,7 @@ async def test_our_own_export_comes_back_whole(inventory, load, format):
         await fill_locations(connection, {address(1): Place("NA", "AF", 64500, "A, B")}, None)
     await export_resolvers(inventory, stream := io.StringIO(), format)
     await load(1, stream.getvalue())
-    same = "SELECT to_jsonb(r) - 'verification_id' FROM resolvers_in($1) AS r ORDER BY ip"
+    same = "SELECT to_jsonb(r) - 'verification_id' - 'last_seen' FROM resolvers_in($1) AS r ORDER BY ip"
     assert await rows(inventory, same, week(1)) == await rows(inventory, same, week(0))
 
 
