@@ -71,7 +71,7 @@ def changed(before: Sequence[AddressSet], after: Sequence[AddressSet]) -> bool:
 
 
 def union(sets: Sequence[AddressSet]) -> AddressSet:
-    whole = AddressSet()
-    for part in sets:
-        whole |= part
-    return whole
+    """By halves, so that thousands of sets do not take quadratic time."""
+    if len(sets) < 2:
+        return sets[0] if sets else AddressSet()
+    return union(sets[: len(sets) // 2]) | union(sets[len(sets) // 2 :])
