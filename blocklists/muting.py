@@ -11,51 +11,63 @@ import subprocess
 import sys
 import threading
 import time
-from collections import deque
+from collections.abc import Sequence
 
 log = logging.getLogger(__name__)
 
-_HOLD = "import sys, time; time.sleep(float(sys.argv[1]))  # doqscan: keeps ports quiet after an exclusion"
+# It forks, so that it is nobody's child and needs no waiting for.
+_HOLD = (
+    "import os, sys, time; os.fork() or time.sleep(float(sys.argv[1]))"
+    "  # doqscan: keeps ports quiet after an exclusion"
+)
+_GATHER = 0.1  # seconds: one exclusion can drop hundreds of connections, and one process holds them all
 
 _lock = threading.Lock()
-_muted: deque[tuple[float, socket.socket]] = deque()
+_handing_over = threading.Lock()
+_muted: list[tuple[float, socket.socket]] = []
 
 
-def mute(udp: socket.socket, seconds: float) -> None:
-    """Takes the socket over. Its port stays bound that long, even if this process ends sooner."""
-    udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 0)
+def mute(bound: socket.socket, seconds: float) -> None:
+    """Takes the socket over. Its port stays bound that long, even if this process ends or is killed."""
+    bound.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 0)
+    hold(bound, seconds)
+
+
+def hold(bound: socket.socket, seconds: float) -> None:
+    """Like `mute`, for the duplicate of a socket that is still being read."""
     with _lock:
-        _muted.append((time.monotonic() + seconds, udp))
+        _muted.append((time.monotonic() + seconds, bound))
         if len(_muted) == 1:  # a thread, since the event loop may end sooner than the process
-            threading.Thread(target=_close_in_turn, name="muted ports", daemon=True).start()
-
-
-def _close_in_turn() -> None:
-    while True:
-        time.sleep(max(0.0, _muted[0][0] - time.monotonic()))
-        with _lock:
-            _muted.popleft()[1].close()
-            if not _muted:
-                return
+            timer = threading.Timer(_GATHER, _hand_over)
+            timer.daemon = True
+            timer.start()
 
 
 @atexit.register
 def _hand_over() -> None:
     """Leaves the ports to a process that only sleeps, so that nobody has to wait for them."""
-    with _lock:
-        seconds = max((until for until, _ in _muted), default=0.0) - time.monotonic()
-        if seconds <= 0:
-            return
-        try:
-            subprocess.Popen(
-                [sys.executable, "-I", "-S", "-c", _HOLD, str(seconds)],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                pass_fds=[udp.fileno() for _, udp in _muted],
-                cwd="/",
-                start_new_session=True,
-            )
-        except OSError as error:
-            log.warning("waiting %.0f s, so that no excluded server gets an ICMP error: %s", seconds, error)
-            time.sleep(seconds)
+    with _handing_over:
+        with _lock:
+            muted, _muted[:] = list(_muted), []
+        if muted:
+            seconds = max(until for until, _ in muted) - time.monotonic()
+            _sleep_elsewhere([bound for _, bound in muted], max(seconds, 0.0))
+        for _, bound in muted:
+            bound.close()
+
+
+def _sleep_elsewhere(sockets: Sequence[socket.socket], seconds: float) -> None:
+    try:
+        subprocess.run(
+            [sys.executable, "-I", "-S", "-c", _HOLD, str(seconds)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            pass_fds=[bound.fileno() for bound in sockets],
+            cwd="/",
+            start_new_session=True,
+            check=True,
+        )
+    except (OSError, subprocess.CalledProcessError) as error:
+        log.warning("waiting %.0f s, so that no excluded server gets an ICMP error: %s", seconds, error)
+        time.sleep(seconds)
