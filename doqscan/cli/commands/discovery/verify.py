@@ -106,7 +106,7 @@ def _rows(output: Output, run: Run) -> InputError | None:
     whole = output.format in ("json", "jsonl")
     blank = Record(ip=IPv4Address(0), port=0, time=datetime.now(UTC))
     shape = Record.to_json if whole else _flat
-    with output.table(_TABLE if output.format == "table" else list(shape(blank))) as table:
+    with output.table((*_TABLE, "quic_library") if output.format == "table" else list(shape(blank))) as table:
 
         def emit(record: Record) -> None:
             if output.format == "table":  # held back until the end, to size its columns
@@ -135,6 +135,7 @@ def _flat(record: Record) -> Mapping[str, Any]:
     row |= {name: result and result["status"] for name, result in protocols.items()}
     row |= {f"certificate_{key}": certificate.get(key) for key in _CERTIFICATE}
     del row["ddr"]
+    row |= {key: row.pop(key) for key in ("quic_library", "quic_fingerprint")}  # after the older columns
     return dict.fromkeys(_TABLE) | row
 
 
