@@ -69,7 +69,7 @@ async def test_filters_select_addresses_in_numeric_order(filled):
 
 async def test_an_old_week_is_exported_as_it_was(filled):
     first = json.loads((await export(filled, "jsonl", week=week(0)))[0])
-    assert (first["quic_version"], first["last_seen"]) == ("draft-29", "2026-01-12T00:00:00Z")
+    assert (first["quic_version"], first["last_seen"]) == ("draft-29", "2026-01-05T00:00:00Z")
 
 
 async def test_an_optout_leaves_every_week_at_once_and_changes_no_count(filled):
@@ -87,8 +87,8 @@ async def test_client_formats_default_to_resolvers_that_resolve_and_use_their_na
     assert "quic://127.9.0.10:853" in await export(filled, "dnsproxy", status="answered")
     stamps = [line.removeprefix("sdns://") + "==" for line in await export(filled, "stamps")]
     assert [base64.urlsafe_b64decode(stamp)[9:] for stamp in stamps] == [
-        b"\x0d127.9.0.2:853\x00\x10dns.example.test",
-        b"\x12[2001:db8::1]:8853\x00\x12[2001:db8::1]:8853",
+        b"\x09127.9.0.2\x00\x10dns.example.test",
+        b"\x0d[2001:db8::1]\x00\x12[2001:db8::1]:8853",
     ]
 
 
@@ -101,6 +101,11 @@ def test_a_stamp_equals_the_published_one():
     [
         "localhost",
         "a.localhost",
+        "nas.LOCAL.",
+        "router.home.arpa",
+        "dns.corp.internal",
+        "adguard.lan",
+        "fritz.box",
         "*.a.test",
         "a.test\nquic://b.test",
         "a.test\n",
@@ -133,3 +138,61 @@ async def test_the_command_takes_lists_and_keeps_text_as_text(filled, doqscan):
         "resolvers": 1,
         "share": 0.5,
     }
+
+
+async def test_clients_get_only_the_servers_that_they_can_talk_to(inventory, caplog):
+    found = [
+        record(1, framing="prefixed"),
+        record(2, quic_version="draft-34", versions=["draft-29", "draft-34"]),
+        record(3, quic_version="draft-34", versions=["draft-34", "v2"]),
+        record(4, alpn="doq-i11", alpns=["doq-i11", "doq-i03"], framing="prefixed"),
+        record(5, alpn="doq-i02", framing="unprefixed"),
+        record(6, alpn="doq-i02", framing="prefixed"),
+        record(7, framing="unprefixed"),
+        record(8, alpn="doq-i11", alpns=["doq-i11", "doq-i00"], framing="prefixed"),
+        record(9, alpn="doq-i11", alpns=["doq-i11", "doq"], framing="prefixed"),
+        record(10, quic_version=None, alpn=None),
+    ]
+    await scan(inventory, 0, found)
+    assert await export(inventory, "dnsproxy") == [f"quic://127.9.0.{n}:853" for n in (1, 3, 6, 9, 10)]
+    assert caplog.messages == [
+        "dnsproxy: left out 5 of 10 endpoints: 3 without the length prefix that clients send, "
+        "1 with only draft versions of QUIC, 1 with only ALPNs that clients do not offer; "
+        "`export --all` keeps them"
+    ]
+    assert len(await export(inventory, "stamps")) == 5 and len(await export(inventory)) == 10
+    assert await export_resolvers(inventory, io.StringIO(), "stamps", everything=True) == 10
+
+
+async def test_with_trusted_every_host_is_one_that_the_certificate_holds(inventory, caplog):
+    def certified(host, *names, sent=None, **more):
+        certificate = {"sha256": f"{host}", "names": names, "trusted": True, "valid_for_name": bool(sent)}
+        return record(host, server_name=sent, certificate=certificate | more)
+
+    found = [
+        certified(1, "nas.local", "one.example.test"),
+        certified(2, "*.example.test"),
+        certified(3, "*.example.test", sent="three.example.test"),
+        certified(4, "nas.local", valid_for_address=True),
+        certified(5, "nas.local"),
+        certified(6, "six.example.test", not_after="2026-01-06T00:00:00Z"),
+        certified(7, "seven.example.test", trusted=False),
+    ]
+    await scan(inventory, 0, found)
+    hosts = ["one.example.test", "three.example.test", "127.9.0.4"]
+    assert await export(inventory, "dnsproxy", trusted=True) == [f"quic://{host}:853" for host in hosts]
+    assert caplog.messages == [
+        "dnsproxy: left out 3 of 6 endpoints: 2 with a certificate that holds neither a usable name nor the "
+        "address, 1 with a certificate that has expired since"
+    ]
+
+
+async def test_a_country_filter_without_locations_says_to_enrich(filled, caplog):
+    assert await export(filled, countries=["FR"]) == [] and "enrich" not in caplog.text
+    await filled.pool.execute("DELETE FROM locations")
+    assert await export(filled, countries=["DE"]) == [] and "run `doqscan enrich`" in caplog.text
+
+
+async def test_names_of_formats_and_protocols_may_be_in_any_case(filled, doqscan):
+    done = doqscan("export", "--format", "LIST", "--protocol", "DoT,DOH", "--status", "Resolves")
+    assert done.stdout == "127.9.0.2\n"
