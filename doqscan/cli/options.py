@@ -9,16 +9,16 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from doqscan.cli.base import configured
+from doqscan.cli.base import configured, configured_path, location
 from doqscan.cli.config import as_default, settable
 from doqscan.files import replacing
 from doqscan.formats.tables import FORMATS, TableWriter
+from doqscan.inventory.weeks import parse_day
 
 if TYPE_CHECKING:
     from doqscan.exclusions.settings import GateSettings
@@ -49,17 +49,7 @@ def bundle(name: str, build: Callable[..., Any], *options: Decorator) -> Decorat
     return decorate
 
 
-def _date(text: str | date) -> date:
-    if isinstance(text, date):
-        return text
-    try:
-        moment = datetime.fromisoformat(text.strip())
-    except ValueError:
-        raise ValueError(f"{text!r} is not a date such as 2026-01-05 or a week such as 2026-W02") from None
-    return (moment.astimezone(UTC) if moment.tzinfo else moment).date()
-
-
-DATE = click.types.FuncParamType(_date)
+DATE = click.types.FuncParamType(parse_day)
 DATE.name = "date"
 
 
@@ -148,6 +138,18 @@ gate_options = bundle(
     ),
     click.option("--allow-reserved", is_flag=True, help="Allow private and loopback ranges. Opt-outs stay."),
     contact_option,
+)
+
+
+def _published(ctx: click.Context, _: click.Parameter, given: Path | None) -> Path:
+    return given or configured_path("weekly", "publish") or location().home / "published"
+
+
+publish_option = click.option(
+    "--publish",
+    type=click.Path(file_okay=False, path_type=Path),
+    callback=_published,
+    help="The folder of the published weeks.  [default: `published` in DOQSCAN_HOME]",
 )
 
 

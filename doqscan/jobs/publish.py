@@ -9,18 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from doqscan.files import replacing, sync_folder
+from doqscan.formats.published import EXPORTS, REPORT
 from doqscan.formats.tables import TableWriter, json_value
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.reading.export import Filters, export_resolvers
 from doqscan.inventory.reading.trends import read_trend
 
-EXPORTS = {
-    "resolvers.csv": "csv",
-    "resolvers.jsonl": "jsonl",
-    "resolvers.txt": "list",
-    "dnsproxy.txt": "dnsproxy",
-    "stamps.txt": "stamps",
-}
 TRENDS = {"adoption.csv": None, "churn.csv": "churn"}
 
 
@@ -39,7 +33,7 @@ async def publish_week(inventory: Inventory, week: date, root: Path, summary: Ma
         with replacing(draft / name) as stream, TableWriter(stream, "csv", columns) as table:
             for row in rows:
                 table.write(row)
-    await write_report(inventory, draft / "report.html")
+    await write_report(inventory, draft / REPORT)
     with replacing(draft / "summary.json") as stream:
         stream.write(json.dumps(json_value(summary), indent=2) + "\n")
 

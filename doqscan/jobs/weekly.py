@@ -1,6 +1,7 @@
 """The weekly job: recheck, sweep, enrich, publish. Each stage can be cut off and run again."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from typing import Any, Protocol
@@ -12,12 +13,14 @@ from doqscan.inventory.lease import WEEKLY, leased
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.weeks import week_of
+from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.enrich import enrich, open_databases
 from doqscan.jobs.job import Job
 from doqscan.jobs.publish import point_latest_at, publish_week
 from doqscan.jobs.routine import Routine, Stage, due_stages
 from doqscan.jobs.shard import Filing, file_scan
 from doqscan.jobs.suspicion import suspicion_of
+from doqscan.jobs.withdraw import sole_writer, withdraw_optouts
 from doqscan.operations.infopage import write_page
 from scanner.errors import Paused
 from scanner.plan import Plan
@@ -49,6 +52,9 @@ class Weekly:
     async def run(self, day: date | None = None, accept: bool = False) -> dict[str, Any]:
         """Finishes the week of `day`, or this week after what is left of the last. Returns its summary."""
         async with leased(self._inventory, WEEKLY, "another `doqscan weekly` is running on this inventory"):
+            # A folder that cannot be rewritten must not cost the week. It fails the command below.
+            with suppress(DoqscanError):
+                await withdraw_optouts(self._inventory, self._routine.publish)
             if accept:
                 day = await self._ask("accept_week", week=day and week_of(day))
                 if day is None:
@@ -58,7 +64,9 @@ class Weekly:
             ):
                 await outlasting(self._inventory, lambda: self._finish(overrun), Paused)
             started = day or datetime.now(UTC)
-            return await outlasting(self._inventory, lambda: self._finish(started), Paused)
+            summary = await outlasting(self._inventory, lambda: self._finish(started), Paused)
+            await withdraw_optouts(self._inventory, self._routine.publish)
+            return summary
 
     async def _finish(self, started: date) -> dict[str, Any]:
         week = week_of(started)
@@ -115,8 +123,11 @@ class Weekly:
 
     async def _publish(self, week: date) -> dict[str, Any]:
         await self._enter(week, "publish")
+        await save_counts(self._inventory)
         summary = await self._summary(week)
-        folder = await publish_week(self._inventory, week, self._routine.publish, summary)
+        # An opt-out that comes too late for these files waits here, and then rewrites them.
+        async with sole_writer(self._routine.publish):
+            folder = await publish_week(self._inventory, week, self._routine.publish, summary)
         if not summary["suspect"]:
             point_latest_at(folder)
         await self._enter(week, "finished")

@@ -213,3 +213,39 @@ def test_a_flag_beats_the_environment_and_that_the_file(doqscan, tmp_path):
 
     assert (rate("run"), rate("weekly")) == (10, 20)
     assert (rate("weekly", DOQSCAN_RATE="30"), rate("weekly", "-r", "40", DOQSCAN_RATE="30")) == (30, 40)
+
+
+def test_weekly_takes_an_optout_from_another_machine_out_of_what_it_published(doqscan, database, home):
+    with serving(HOSTS[:2]):
+        doqscan("weekly", *SMALL, "--date", MONDAYS[0])
+    query(database, "INSERT INTO optouts (first_ip, last_ip) VALUES ('127.53.1.0', '127.53.1.255')")
+    again = doqscan("weekly", *SMALL, "--date", MONDAYS[0])
+    assert "removed 1 line of resolvers.csv" in again.stderr and json.loads(again.stdout)[0]["doq"] == 2
+    assert (home / "published/latest/resolvers.txt").read_text() == "127.53.0.10\n"
+
+
+def test_a_scouted_routine_finds_resolvers_with_dot_and_their_neighbours(doqscan, database, home):
+    with_dot = [Host(ip, protocols=frozenset({"dot"})) for ip in ("127.53.0.1", "127.53.2.1")]
+    neighbour, alone = Host("127.53.0.2"), Host("127.53.3.1")
+    for monday, hosts in zip(MONDAYS, (with_dot[:1], with_dot), strict=False):
+        with serving([*hosts, neighbour, alone]):
+            doqscan("weekly", *SMALL, "--scout", "--near-known", "24", "--date", monday)
+    scans = query(
+        database, "SELECT stage, addresses FROM weekly_scans JOIN scan_overview ON id = scan_id ORDER BY id"
+    )
+    assert [tuple(scan.values()) for scan in scans] == [
+        ("scout", 1),
+        ("recheck", 1),
+        ("sweep", 256),
+        ("scout", 2),
+    ]
+    weeks = query(database, "SELECT doq, complete, gone FROM adoption_weekly JOIN churn_weekly USING (week)")
+    assert [tuple(week.values()) for week in weeks] == [(1, False, 0), (3, False, 0)]
+
+
+def test_the_plan_of_a_scouted_week_fits_a_link_that_a_full_sweep_does_not(doqscan, tmp_path):
+    weekly = ("weekly", "0.0.0.0/0", "-B", "100M", "--probe", "initial", "--dry-run", "--format", "json")
+    [scout] = json.loads(doqscan(*weekly, "--scout").stdout)
+    assert (scout["stage"], scout["partial"], scout["bytes"]) == ("scout", True, 84 * 3_702_257_664)
+    assert "a rate of at least 18365 " in doqscan(*weekly, "--scout", "--full-every", "4", status=2).stderr
+    assert "only --scout finds new resolvers" in doqscan(*weekly, "--full-every", "0", status=2).stderr

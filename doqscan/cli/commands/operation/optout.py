@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import UTC, date, datetime, time, timedelta
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -13,12 +14,13 @@ from blocklists.sets import AddressSet
 from doqscan.cli.base import group, location, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.messages import counted
-from doqscan.cli.options import FILE, Output, gate_options, output_options
+from doqscan.cli.options import FILE, Output, gate_options, output_options, publish_option
 from doqscan.exclusions.gate import listed_exclusions
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory import optouts
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
+from doqscan.jobs.withdraw import withdraw_optouts
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +53,14 @@ def _using(work: Callable[[Inventory], Awaitable[_Result]], create: bool = True)
 
 def _reading(work: Callable[[Inventory], Awaitable[_Result]]) -> _Result | None:
     return _using(work) if location().exists() else None
+
+
+async def _withdraw(inventory: Inventory, publish: Path) -> None:
+    if publish.is_dir():
+        if not await withdraw_optouts(inventory, publish):
+            log.info("nothing in %s had to change", publish)
+    elif await inventory.queries.has_published(inventory.pool):
+        log.warning("there is no folder %s; give --publish, or the next `weekly` cleans its own", publish)
 
 
 def _end(ctx: click.Context, _: click.Parameter, text: str | None) -> datetime | None:
@@ -86,14 +96,22 @@ def cli() -> None:
 @note_option
 @contact_option
 @until_option
-def add(ranges: Sequence[str], note: str | None, contact: str | None, until: datetime | None) -> None:
-    """Stop all packets to a range, from running commands too, within 5 s."""
+@publish_option
+def add(
+    ranges: Sequence[str], note: str | None, contact: str | None, until: datetime | None, publish: Path
+) -> None:
+    """Stop all packets to a range within 5 s, and take it out of the published lists."""
     notes = {parse_range(text): note for text in ranges}
-    _using(lambda inventory: optouts.add_optouts(inventory, notes, contact=contact, until=until))
-    ending = f" until {until:%Y-%m-%dT%H:%M:%SZ}" if until else ""
-    for first, last in notes:
-        size = counted(int(last) - int(first) + 1, "address", "addresses")
-        log.info("%s (%s) is opted out%s", format_range(first, last), size, ending)
+
+    async def enter(inventory: Inventory) -> None:
+        await optouts.add_optouts(inventory, notes, contact=contact, until=until)
+        ending = f" until {until:%Y-%m-%dT%H:%M:%SZ}" if until else ""
+        for first, last in notes:
+            size = counted(int(last) - int(first) + 1, "address", "addresses")
+            log.info("%s (%s) is opted out%s", format_range(first, last), size, ending)
+        await _withdraw(inventory, publish)
+
+    _using(enter)
 
 
 @cli.command("remove", example="doqscan optout remove 127.53.9.0/24")
@@ -157,14 +175,20 @@ def check(address: str, gate_settings: GateSettings, output: Output) -> None:
 @note_option
 @contact_option
 @until_option
-def import_(file: str, note: str | None, contact: str | None, until: datetime | None) -> None:
+@publish_option
+def import_(file: str, note: str | None, contact: str | None, until: datetime | None, publish: Path) -> None:
     """Enter every range of a list. Comments become notes; one bad line stops it all."""
     notes: dict[optouts.Range, str | None] = {}
     for entry in read_entries(file):
         ends = entry.interval.addresses()
         notes[ends] = notes.get(ends) or entry.note or note
-    done = _using(lambda db: optouts.add_optouts(db, notes, contact=contact, until=until, amend=False))
-    log.info("%d added, %d already in the register", done["add"], done["same"])
+
+    async def enter(inventory: Inventory) -> None:
+        done = await optouts.add_optouts(inventory, notes, contact=contact, until=until, amend=False)
+        log.info("%d added, %d already in the register", done["add"], done["same"])
+        await _withdraw(inventory, publish)
+
+    _using(enter)
 
 
 @cli.command("export", example="doqscan optout export -o blocklist.conf")

@@ -20,7 +20,7 @@ from doqscan.cli.commands.discovery.run import date_option, vantage_option
 from doqscan.cli.commands.inventory.enrich import geo_option
 from doqscan.cli.commands.operation.page import identity_options
 from doqscan.cli.config import FlagOnly
-from doqscan.cli.options import DURATION, Output, bundle, gate_options, output_options
+from doqscan.cli.options import DURATION, Output, bundle, gate_options, output_options, publish_option
 from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import show_plan
 from doqscan.cli.scan_flags import scan_options
@@ -46,7 +46,7 @@ DEFAULT_SHARDS = 8  # with --distribute
 
 
 def _routine(
-    publish: Path | None,
+    publish: Path,
     vantage: str,
     identity: Identity,
     full_every: int | None,
@@ -54,7 +54,6 @@ def _routine(
     period: float,
     max_fall: float,
 ) -> Routine:
-    folder = publish or location().home / "published"
     scout = click.get_current_context().params["scout"]
     if full_every is None:
         full_every = 0 if scout else Routine.full_every
@@ -64,7 +63,7 @@ def _routine(
         )
     elif full_every == 1 and scout:
         log.warning("every week is a full sweep, so none is scouted; set full_every to 0, or above 1")
-    return Routine(folder, vantage, identity, full_every, near_known, period, max_fall)
+    return Routine(publish, vantage, identity, full_every, near_known, period, max_fall)
 
 
 def _option(flag: str, kind: click.ParamType[Any], metavar: str, help: str) -> Any:
@@ -75,11 +74,7 @@ def _option(flag: str, kind: click.ParamType[Any], metavar: str, help: str) -> A
 routine_options = bundle(
     "routine",
     _routine,
-    click.option(
-        "--publish",
-        type=click.Path(file_okay=False, path_type=Path),
-        help="For the dated folders.  [default: `published` in DOQSCAN_HOME]",
-    ),
+    publish_option,
     click.option(
         "--full-every",
         type=click.IntRange(0),
