@@ -1,4 +1,4 @@
-"""The sections that split the resolvers by port, version, ALPN and place."""
+"""The sections that split the resolvers by port, version, ALPN, QUIC library and place."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -40,6 +40,7 @@ _WIRE = (
     _Dimension("version", "Version", "QUIC version"),
     _Dimension("alpn", "ALPN", "ALPN"),
 )
+_LIBRARY = _Dimension("library", "Library", "QUIC library")
 _PLACES = (
     _Dimension("continent", "Continent", "continent"),
     _Dimension("country", "Country", "country"),
@@ -54,6 +55,15 @@ async def wire(snapshot: Snapshot) -> Section | None:
     )
     blocks = await _blocks(snapshot, _WIRE)
     return Section("Ports, versions and ALPNs", introduction, blocks) if blocks else None
+
+
+async def software(snapshot: Snapshot) -> Section | None:
+    introduction = (
+        "The QUIC library is told from the server's handshake, and is unknown where the evidence is not "
+        "clear. One library serves several products."
+    )
+    blocks = await _blocks(snapshot, (_LIBRARY,))
+    return Section("Software", introduction, blocks) if blocks else None
 
 
 async def places(snapshot: Snapshot) -> Section | None:

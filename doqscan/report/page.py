@@ -14,8 +14,9 @@ from doqscan.files import replacing
 from doqscan.formats.tables import printable
 from doqscan.inventory.connection import Inventory
 from doqscan.report.adoption import adoption
+from doqscan.report.blind_spots import blind_spots
 from doqscan.report.blocks import Cell, Figure, Flagged, Section, Share
-from doqscan.report.breakdowns import places, wire
+from doqscan.report.breakdowns import places, software, wire
 from doqscan.report.churn import churn
 from doqscan.report.coverage import coverage
 from doqscan.report.latency import latency
@@ -30,10 +31,12 @@ SECTIONS: list[Callable[[Snapshot], Awaitable[Section | None]]] = [
     churn,
     support,
     wire,
+    software,
     places,
     operators,
     latency,
     methods,
+    blind_spots,
     coverage,
 ]
 MAX_CELL = 200

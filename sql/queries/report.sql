@@ -44,3 +44,9 @@ FROM scan_overview ORDER BY started DESC, id DESC;
 -- name: report_probes
 SELECT probe, responders, resolvers, found_alone FROM adoption_by_probe WHERE week = :week
 ORDER BY resolvers DESC, probe;
+
+-- name: report_turned_away
+SELECT week, endpoints, addresses FROM turned_away_weekly WHERE endpoints IS NOT NULL;
+
+-- name: report_full_sweeps
+SELECT DISTINCT week FROM finished_scans WHERE kind = 'scan' AND NOT partial;
