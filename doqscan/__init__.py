@@ -3,8 +3,9 @@
 The names below load on first use, so that a command starts without the libraries that it does not need.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from blocklists.exports import on_first_use
 
 if TYPE_CHECKING:
     from doqscan.api import (
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         scan,
         verify,
     )
+    from doqscan.inventory.reading.reader import InventoryReader, ResolverRow, open_inventory
 
 __all__ = [
     "AddressSet",
@@ -34,13 +36,16 @@ __all__ = [
     "Failure",
     "GateSettings",
     "InputError",
+    "InventoryReader",
     "Plan",
     "Record",
+    "ResolverRow",
     "Responder",
     "ScanSettings",
     "Stage",
     "Status",
     "VerifySettings",
+    "open_inventory",
     "plan",
     "read_list",
     "scan",
@@ -48,8 +53,7 @@ __all__ = [
 ]
 
 if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
-
-    def __getattr__(name: str) -> Any:
-        if name not in __all__:
-            raise AttributeError(f"module 'doqscan' has no attribute {name!r}")
-        return getattr(import_module("doqscan.api"), name)
+    _, __getattr__ = on_first_use(
+        __name__,
+        {"api": " ".join(__all__), "inventory.reading.reader": "InventoryReader ResolverRow open_inventory"},
+    )

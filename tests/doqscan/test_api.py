@@ -13,7 +13,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_the_documented_example_finds_the_labs_resolvers(doqscan, tmp_path, sealed):
-    [example] = re.findall(r"```python\n(.*?)```", (DOCS / "api.md").read_text(), re.S)
+    example, *_ = re.findall(r"```python\n(.*?)```", (DOCS / "api.md").read_text(), re.S)
     (tmp_path / "example.py").write_text(example)
     lines = doqscan("lab", "--truth", "truth", "--", sys.executable, "example.py").stdout.splitlines()
     expected = {
