@@ -5,7 +5,9 @@ from ipaddress import ip_address
 from types import SimpleNamespace
 
 from blocklists.sets import AddressSet
+from doqscan.formats.findings import read_findings
 from doqscan.inventory.scans import create_scan
+from doqscan.inventory.writing.imports import Import, store_import
 from doqscan.inventory.writing.recorder import Recorder
 from scanner.quic import DOQ_PORTS
 from verifier.record import OTHER_PROTOCOLS
@@ -58,6 +60,24 @@ async def scan(inventory, number, found, *, state="finished", shard=0, answer=No
         recorder.add_records(records)
         await recorder.finish(state)
     return scan_id
+
+
+async def import_files(inventory, folder, when, *files, verified=True, port=None, covered=None):
+    """Imports texts, or lists of hosts, on a day or in the week of that number."""
+    paths = [folder / f"{number or ''}in" for number in range(len(files))]
+    for path, file in zip(paths, files, strict=True):
+        path.write_text(file if isinstance(file, str) else "".join(f"{address(host)}\n" for host in file))
+    day = week(when) if isinstance(when, int) else when
+    findings, covered = read_findings(paths, port, verified), covered and AddressSet.of(covered)
+    return await store_import(inventory, Import(findings, day, verified, port, covered, source="in"))
+
+
+async def suspect(inventory, number):
+    await inventory.pool.execute(
+        "INSERT INTO weekly_runs (week, stage, suspicion) VALUES ($1, 'finished', 'responders fell')"
+        " ON CONFLICT (week) DO UPDATE SET accepted = NULL",
+        week(number),
+    )
 
 
 async def rows(inventory, sql, *arguments):

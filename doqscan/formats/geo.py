@@ -174,4 +174,5 @@ def _origin(origins: str) -> Place:
 def _place(asn: str, country: str | None = None, name: str | None = None) -> Place:
     if (number := parse_asn(asn)) is None:
         raise InputError(f"{quoted(asn)} is not an AS number; expected {_FORMATS}")
-    return Place.of(country, None, number, name) if number else Place()
+    place = Place.of(country, None, number, name) if number else Place()
+    return place._replace(country_of_as=place.country is not None)

@@ -19,6 +19,9 @@ class Place(NamedTuple):
     continent: str | None = None
     asn: int | None = None
     as_name: str | None = None
+    country_of_as: bool = (
+        False  # the country is where the AS is registered, which may be far from the address
+    )
 
     @classmethod
     def of(cls, country: object, continent: object, asn: object, as_name: object) -> "Place":
@@ -31,6 +34,9 @@ class Place(NamedTuple):
         )
 
     def completed_by(self, other: "Place") -> "Place":
+        """This place wins, except that a country of the AS yields to what is known of the address."""
         asn = self.asn or other.asn
         as_name = self.as_name or (other.as_name if other.asn == asn else None)
-        return Place(self.country or other.country, self.continent or other.continent, asn, as_name)
+        first, second = (other, self) if self.country_of_as and not other.country_of_as else (self, other)
+        where = second if not first.country and first.continent in (None, second.continent) else first
+        return Place(where.country, where.continent, asn, as_name, where.country_of_as)

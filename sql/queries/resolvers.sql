@@ -11,9 +11,6 @@ SELECT NOT EXISTS (SELECT FROM scans);
 -- name: week_is_complete(week)$
 SELECT complete FROM adoption_weekly WHERE week = :week;
 
--- name: has_locations()$
-SELECT EXISTS (SELECT FROM locations);
-
 -- name: resolvers_of_week(week)
 -- The rows of resolvers_in, with what a client needs of their whole records.
 SELECT ip, port, status, quic_version, alpn, do53_udp, do53_tcp, dot, doh, doh3, dox,
@@ -66,38 +63,3 @@ ORDER BY ip;
 SELECT count(jsonb_populate_record(NULL::session_details, record))
      + count(jsonb_populate_record(NULL::certificate_details, nullif(record -> 'certificate', 'null')))
 FROM verifications WHERE scan_id = :scan_id;
-
--- name: unlocated_addresses(week)
-SELECT ip FROM (
-    SELECT week, ip, false AS located FROM verifications WHERE verified AND week = coalesce(:week, week)
-    UNION ALL
-    SELECT week, ip, true FROM locations
-    WHERE week = coalesce(:week, week) AND (country, continent, asn, as_name) IS NOT NULL
-) AS addresses
-GROUP BY ip HAVING count(DISTINCT week) > count(*) FILTER (WHERE located);
-
--- name: fill_locations(week, places)$
--- A name is taken only for the AS that is stored, and a continent only for the country that is stored.
-WITH filled AS (
-    INSERT INTO locations AS stored (week, ip, country, continent, asn, as_name)
-    SELECT week, ip, country, continent, asn, as_name
-    FROM jsonb_populate_recordset(NULL::locations, :places) AS place (unused), LATERAL (
-        SELECT DISTINCT week FROM verifications WHERE verified AND ip = place.ip AND week = coalesce(:week, week)
-    ) AS weeks
-    ON CONFLICT (week, ip) DO UPDATE SET
-        country = coalesce(stored.country, excluded.country),
-        continent = coalesce(stored.continent,
-                             CASE WHEN stored.country <> excluded.country THEN NULL ELSE excluded.continent END),
-        asn = coalesce(stored.asn, excluded.asn),
-        as_name = coalesce(stored.as_name,
-                           CASE WHEN stored.asn <> excluded.asn THEN NULL ELSE excluded.as_name END)
-    WHERE stored.country IS NULL AND excluded.country IS NOT NULL
-       OR stored.asn IS NULL AND excluded.asn IS NOT NULL
-       OR stored.continent IS NULL AND excluded.continent IS NOT NULL
-          AND (stored.country <> excluded.country) IS NOT TRUE
-       OR stored.as_name IS NULL AND excluded.as_name IS NOT NULL AND stored.asn = excluded.asn
-    RETURNING week, ip
-), revised AS (
-    UPDATE scans SET revision = revision + 1 WHERE week IN (SELECT week FROM filled)
-)
-SELECT count(DISTINCT ip) FROM filled;

@@ -70,6 +70,8 @@ class Selection:
         selection = cls(week, [dict(row) for row in await inventory.fetch("resolvers_of_week", week=week)])
         if latest:
             await selection._warn_of_gaps(inventory, latest)
+        if (filters.countries or filters.asns) and selection.resolvers:
+            selection._warn_if_unlocated("country" if filters.countries else "asn")
         selection.keep("opt-outs", lambda row: not row["opted_out"])
         for name, test in filters.conditions():
             selection.keep(name, test)
@@ -90,6 +92,14 @@ class Selection:
         total = self.addresses + sum(lost for _, lost in self.removed)
         steps = "".join(f"; {condition} removed {lost:,}" for condition, lost in self.removed)
         return f"the week of {self.week} has {total:,} resolver address{'' if total == 1 else 'es'}{steps}"
+
+    def _warn_if_unlocated(self, column: str) -> None:
+        if all(row[column] is None for row in self.resolvers):
+            log.warning(
+                "no resolver of the week of %s has a known %s; run `doqscan enrich` first",
+                self.week,
+                "AS" if column == "asn" else column,
+            )
 
     async def _warn_of_gaps(self, inventory: Inventory, latest: date) -> None:
         complete = await inventory.queries.week_is_complete(inventory.pool, week=self.week)

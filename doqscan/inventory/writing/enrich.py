@@ -1,25 +1,25 @@
 """Fills in the country, continent and AS of resolvers that lack them."""
 
 import asyncio
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 from functools import reduce
 
 from blocklists.addresses import Address
 from doqscan.formats.geo import GeoDatabase, open_databases
 from doqscan.formats.places import Place
-from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.connection import Inventory
 from doqscan.inventory.weeks import week_of
 from doqscan.inventory.writing.counts import save_counts
-from doqscan.inventory.writing.observations import storable
+from doqscan.inventory.writing.locations import fill_locations
 
-__all__ = ["enrich", "fill_locations", "open_databases"]
+__all__ = ["enrich", "open_databases"]
 
 
 async def enrich(inventory: Inventory, databases: Sequence[GeoDatabase], week: date | None = None) -> int:
     """Fills empty values, in one week or in all, and returns how many addresses gained one.
 
-    The first database that knows a value wins.
+    The first database that knows a value wins, but any country for the address wins over that of its AS.
     """
     if not databases:
         return 0
@@ -31,11 +31,6 @@ async def enrich(inventory: Inventory, databases: Sequence[GeoDatabase], week: d
     if filled:
         await save_counts(inventory)
     return filled
-
-
-async def fill_locations(connection: Connection, places: Mapping[Address, Place], week: date | None) -> int:
-    known = [{"ip": str(ip), **place._asdict()} for ip, place in places.items() if any(place)]
-    return int(await named_queries().fill_locations(connection, week=week, places=storable(known)))
 
 
 def _locate(addresses: Iterable[Address], databases: Sequence[GeoDatabase]) -> dict[Address, Place]:

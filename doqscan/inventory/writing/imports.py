@@ -14,7 +14,7 @@ from doqscan.inventory.connection import Connection, Inventory, named_queries
 from doqscan.inventory.weeks import in_utc, week_of
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.coverage import cover, digest_of
-from doqscan.inventory.writing.enrich import fill_locations
+from doqscan.inventory.writing.locations import fill_locations
 from doqscan.inventory.writing.observations import add_records, add_responders, storable
 
 _FAMILIES = {4: "0.0.0.0/0", 6: "::/0"}
@@ -41,14 +41,16 @@ class Import:
             raise InputError(f"{self.source}: there is nothing to import{hint}")
 
     def coverage(self) -> AddressSet:
-        families = AddressSet.of(*{_FAMILIES[ip.version] for ip, _ in self.findings.records})
+        families = AddressSet.of(*{_FAMILIES[ip.version] for ip, *_ in self.findings.records})
         if self.covered is None:
             return families
         return self.covered & families if families else self.covered
 
     def digest(self) -> bytes:
         """Of the content, so that the same list in another order or format is the same import."""
-        items = [*self.findings.responders.items(), *self.findings.records.items()]
+        found = self.findings
+        records = [((ip, port), record) for (ip, port, _), record in found.records.items()]
+        items = [*found.responders.items(), *records, *found.names.items(), *found.places.items()]
         content = sorted(json.dumps(item, sort_keys=True, default=str) for item in items)
         scope = [self.port, digest_of(self.coverage()).hex()] if self.verified else None
         return hashlib.sha256(json.dumps([str(week_of(self.date)), scope, content]).encode()).digest()
@@ -85,13 +87,15 @@ async def store_import(inventory: Inventory, what: Import) -> int | None:
 async def _store_resolvers(connection: Connection, scan_id: int, what: Import) -> None:
     await cover(connection, scan_id, {what.port: what.coverage()})
     await named_queries().note_import_optouts(connection, scan_id=scan_id)
+    # In an order of their own, so that a tie between two rows does not depend on that of the files.
+    records = sorted(what.findings.records.items(), key=lambda item: item[0][2])
     try:
-        await add_records(connection, scan_id, list(what.findings.records.values()))
+        await add_records(connection, scan_id, [record for _, record in records])
         await named_queries().check_imported_records(connection, scan_id=scan_id)
     except asyncpg.DataError as error:
         reason = str(error).partition("\n")[0]
         raise InputError(f"{what.source}: a record is not as `verify` writes it: {reason}") from None
-    await fill_locations(connection, what.findings.places, week_of(what.date))
+    await fill_locations(connection, what.findings.places, week_of(what.date), scan_id)
 
 
 async def _store_responders(connection: Connection, scan_id: int, findings: Findings, when: datetime) -> None:

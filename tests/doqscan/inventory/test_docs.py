@@ -6,7 +6,7 @@ from pathlib import Path
 
 from doqscan.inventory.database import open_inventory
 from doqscan.location import Location
-from tests.inventories import opt_out, record, rows, scan, week
+from tests.inventories import opt_out, record, rows, scan
 
 DOCS = Path(__file__).parents[3] / "docs"
 
@@ -36,16 +36,6 @@ async def test_an_analyst_can_run_every_query_but_not_see_who_opted_out(inventor
     for command in ("export", "targets"):
         assert doqscan(command, "--db", url, "--format", "list").stdout == "127.9.0.1\n"
     assert "permission denied" in doqscan("sql", "--db", url, "TABLE optouts", status=2).stderr
-
-
-async def test_removing_a_scan_removes_its_counts(inventory):
-    await fill(inventory)
-    await scan(inventory, 1, [1, 2])
-    await inventory.pool.execute(blocks("sql.md", "pgsql")[1])
-    assert await rows(inventory, "SELECT responders, doq FROM adoption_weekly WHERE week = $1", week(1)) == [
-        (2, 2)
-    ]
-    assert await rows(inventory, "SELECT gone FROM churn_weekly") == [(0,), (0,)]
 
 
 async def test_every_command_runs(inventory, postgres, doqscan, tmp_path):

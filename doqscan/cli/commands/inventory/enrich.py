@@ -28,7 +28,8 @@ geo_option = click.option(
 def cli(files: Sequence[str], geo: Sequence[str], week: date | None) -> None:
     """Add country, continent and AS from offline databases.
 
-    Only empty values are filled, so old weeks keep what they had. The files are not remembered: to have
+    Only empty values are filled, so old weeks keep what they had. But iptoasn gives the country of the AS,
+    and a location database replaces that. The files are not remembered: to have
     every run apply them, set --geo there, DOQSCAN_GEO, or `geo` in the configuration. Without FILE, those
     are used here.
     """

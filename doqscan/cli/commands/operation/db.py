@@ -1,19 +1,23 @@
-"""`doqscan db`: the inventory's server, schema and backups."""
+"""`doqscan db`: the inventory's server, schema and backups, and the removal of a scan."""
 
 import logging
+import sys
 from pathlib import Path
 
 import click
 
-from blocklists.errors import InputError
+from blocklists.errors import DoqscanError, InputError
 from doqscan.cli.base import group, location, run_async
 from doqscan.cli.config import FlagOnly
+from doqscan.cli.messages import counted
+from doqscan.formats.tables import printable
 from doqscan.inventory.backup import back_up, restore
 from doqscan.inventory.connection import without_password
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.migrations import known_migrations, migrate
 from doqscan.inventory.server.embedded import EmbeddedServer
 from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.removal import Removal, remove_scan
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +26,7 @@ _BACKUP = click.Path(dir_okay=False, readable=False, path_type=Path)
 
 @group("db", example='doqscan db start\npsql "$(doqscan db url)"')
 def cli() -> None:
-    """Manage the inventory's server, schema and backups."""
+    """Manage the inventory's server, schema and backups, or remove a scan."""
 
 
 def _embedded() -> EmbeddedServer:
@@ -105,3 +109,51 @@ def backup(file: Path | None, output: Path | None, force: bool) -> None:
 def restore_(file: Path) -> None:
     """Load a backup into a new or empty inventory."""
     log.info("restored %s rows", f"{run_async(restore(location(), file)):,}")
+
+
+@cli.command("remove-scan", example="doqscan db remove-scan 7")
+@click.argument("scan_id", metavar="ID", type=int)
+@click.option("-y", "--yes", cls=FlagOnly, is_flag=True, help="Do not ask first.")
+def remove_scan_(scan_id: int, yes: bool) -> None:
+    """Remove a scan or an import with all that it brought.
+
+    It shows what will go, and asks. `doqscan status` lists the ids of recent scans.
+    """
+
+    async def remove(rehearse: bool) -> Removal:
+        async with open_inventory(location(), create=False) as inventory:
+            return await remove_scan(inventory, scan_id, rehearse)
+
+    removal = run_async(remove(rehearse=not yes))
+    click.echo(_describe(removal), err=True)
+    if not yes:
+        click.echo("Remove it? [y/N] ", err=True, nl=False)
+        answer = sys.stdin.readline() if sys.stdin else ""
+        if not (answer and sys.stdin.isatty()):
+            click.echo(err=True)
+        if answer.strip().lower() not in ("y", "yes"):
+            raise DoqscanError("nothing was removed" + ("" if answer else "; add --yes to go ahead unasked"))
+        run_async(remove(rehearse=False))
+    log.info("removed scan %d, and recounted the weeks", scan_id)
+
+
+def _describe(removal: Removal) -> str:
+    if removal.kind != "scan":
+        what = f"an import of {removal.source}"
+    else:
+        what = f"{f'the weekly {removal.stage}' if removal.stage else 'a scan'} from {removal.vantage}"
+    losses = {
+        "responder": removal.responders,
+        "resolver": removal.resolvers,
+        "location": removal.locations,
+    }
+    lines = [f"Scan {removal.id} is {what}, in the week of {removal.week}."]
+    lines += [f"  It brought {counted(number, noun)}." for noun, number in losses.items() if number]
+    lines += [
+        f"  The saved set {name!r} loses {counted(number, 'target')}."
+        for name, number in removal.saved_targets.items()
+    ]
+    lines.append(f"  The week's resolvers go from {removal.week_before:,} to {removal.week_after:,}.")
+    if removal.stage:
+        lines.append("  Files that `weekly` has published stay as they are.")
+    return "\n".join(map(printable, lines))

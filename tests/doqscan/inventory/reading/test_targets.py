@@ -7,7 +7,7 @@ import pytest
 from blocklists.errors import InputError
 from doqscan.formats.places import Place
 from doqscan.inventory.reading.targets import Criteria, load_target_set, pick_targets, save_target_set
-from doqscan.inventory.writing.enrich import fill_locations
+from doqscan.inventory.writing.locations import fill_locations
 from tests.inventories import address, opt_out, record, scan
 
 

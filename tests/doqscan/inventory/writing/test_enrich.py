@@ -13,6 +13,7 @@ from blocklists.addresses import parse_interval
 from blocklists.errors import InputError
 from doqscan.formats.geo import RouteTable
 from doqscan.formats.places import Place
+from doqscan.inventory.reading.selection import Filters, Selection
 from doqscan.inventory.writing.enrich import enrich, open_databases
 from tests.inventories import address, rows, scan, week
 
@@ -78,11 +79,11 @@ def test_iptoasn(database):
         database("first\tlast\tasn\tcountry\tname\n" + IPTOASN), -1, 9, 10, 20, 30, "2001:db8::1"
     ) == [
         Place(),
-        Place("SE", "EU", 64500, 'Example, "Inc"'),
+        Place("SE", "EU", 64500, 'Example, "Inc"', country_of_as=True),
         Place(),
         Place(None, None, 64501, "Nowhere"),
         Place(),
-        Place("NA", "AF", 4200000000, "Namibia"),
+        Place("NA", "AF", 4200000000, "Namibia", country_of_as=True),
     ]
 
 
@@ -134,6 +135,36 @@ async def test_old_weeks_keep_what_they_had(inventory, database):
     assert await rows(inventory, "TABLE adoption_by_continent") == [
         (week(0), "EU", 1, 1),
         (week(1), "EU", 1, 1),
+    ]
+
+
+@pytest.mark.parametrize("calls", ["ag", "ga", "a g", "g a", "a g a"])
+async def test_a_location_database_wins_over_the_country_of_the_as_in_any_order(inventory, database, calls):
+    await scan(inventory, 0, [1, 2, 3, 4])
+    known = {"a": database("127.9.0.0\t127.9.0.9\t64500\tUS\tCloud\n"), "g": database(GEOLITE, "geo.mmdb")}
+    for call in calls.split():
+        await enrich(inventory, [known[letter] for letter in call])
+    assert await rows(inventory, "SELECT country, continent, country_of_as FROM locations ORDER BY ip") == [
+        ("SE", "EU", False),
+        (None, "EU", False),
+        ("US", "NA", True),
+        ("JP", "AS", False),
+    ]
+    assert await rows(inventory, "SELECT continent, resolvers FROM adoption_by_continent") == [
+        ("EU", 2),
+        ("AS", 1),
+        ("NA", 1),
+    ]
+
+
+async def test_a_filter_by_place_says_when_nothing_is_located(inventory, database, caplog):
+    await scan(inventory, 0, [1])
+    await enrich(inventory, [database(PFX2AS)])
+    assert (await Selection.of(inventory, Filters(asns=[1]))).resolvers == []
+    assert caplog.messages == []
+    await Selection.of(inventory, Filters(countries=["SE"]))
+    assert caplog.messages == [
+        f"no resolver of the week of {week(0)} has a known country; run `doqscan enrich` first"
     ]
 
 

@@ -2,38 +2,34 @@
 
 import io
 import json
+from datetime import timedelta
+from functools import partial
 
 import pytest
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.formats.findings import read_findings
 from doqscan.formats.places import Place
 from doqscan.inventory.reading.export import export_resolvers
+from doqscan.inventory.reading.status import read_status
 from doqscan.inventory.scans import known_endpoints
-from doqscan.inventory.writing.enrich import fill_locations
-from doqscan.inventory.writing.imports import Import, store_import
+from doqscan.inventory.weeks import in_utc
+from doqscan.inventory.writing.locations import fill_locations
+from doqscan.operations.metrics import exposition
 from scanner.quic import DOQ_PORTS
-from tests.inventories import address, record, rows, scan, week
+from tests.inventories import address, import_files, opt_out, record, rows, scan, week
 
 CHURN = (
     "SELECT gone, not_rescanned, complete FROM churn_weekly JOIN adoption_weekly USING (week) WHERE week = $1"
 )
 
 
+FULL = "ip,port,status,alpn,do53_udp,do53_tcp,dot,doh\n127.9.0.1,853,resolves,doq,true,true,true,true\n"
+
+
 @pytest.fixture
 def load(inventory, tmp_path):
-    async def load(number, content, verified=True, port=None, covered=None):
-        if not isinstance(content, str):
-            content = "".join(f"{address(host)}\n" for host in content)
-        (tmp_path / "in").write_text(content)
-        findings = read_findings([tmp_path / "in"], port, verified)
-        covered = covered and AddressSet.of(covered)
-        return await store_import(
-            inventory, Import(findings, week(number), verified, port, covered, source="in")
-        )
-
-    return load
+    return partial(import_files, inventory, tmp_path)
 
 
 async def test_a_published_week_counts_responders_and_resolvers_and_nothing_else(inventory, load):
@@ -115,6 +111,111 @@ async def test_our_own_export_comes_back_whole(inventory, load, format):
     await load(1, stream.getvalue())
     same = "SELECT to_jsonb(r) - 'verification_id' - 'last_seen' FROM resolvers_in($1) AS r ORDER BY ip"
     assert await rows(inventory, same, week(1)) == await rows(inventory, same, week(0))
+
+
+async def test_status_counts_the_addresses_of_each_scan(inventory, load):
+    await load(0, [1, 2, 3, 4])
+    await load(0, [1, 2, 3, 4, 5], verified=False, port=853)
+    await scan(inventory, 1, [1, record(1, 784), 2, 3, record(6, status="failed")])
+    await load(2, [1, 2])
+    status = await read_status(inventory)
+    assert [(each["responders"], each["resolvers"]) for each in status.scans] == [
+        (None, 2),
+        (4, 3),
+        (5, None),
+        (None, 4),
+    ]
+    assert "\ndoqscan_scan_resolvers 2.0\n" in exposition(status)
+
+
+@pytest.mark.parametrize(
+    "poorer", ["127.9.0.1:853\n", "127.9.0.1\n", FULL.replace("doq,true", "doq,false")], ids=repr
+)
+async def test_the_fuller_row_of_a_day_wins_in_one_import_or_two(inventory, load, poorer):
+    await load(0, FULL, poorer)
+    await load(1, poorer, FULL)
+    for number, files in ((2, (FULL, poorer)), (3, (poorer, FULL))):
+        for file in files:
+            await load(number, file)
+    assert await rows(inventory, "SELECT doq, do53_udp, dox FROM adoption_weekly") == [(1, 1, 1)] * 4
+    sql = "SELECT port, status, alpn, dox FROM scanned_weeks, resolvers_in(week)"
+    assert await rows(inventory, sql) == [(853, "resolves", "doq", True)] * 4
+
+
+@pytest.mark.parametrize(
+    ("later", "known"),
+    [
+        ("127.9.0.1:853\n", ("resolves", "doq", True, True)),
+        ("ip,port,alpn\n127.9.0.1,853,doq-i02\n", ("resolves", "doq-i02", True, True)),
+        ("ip,port,dot\n127.9.0.1,853,false\n", ("resolves", "doq", False, False)),
+        ("ip,port,status\n127.9.0.1,853,answered\n", ("answered", "doq", True, True)),
+    ],
+    ids=repr,
+)
+async def test_a_later_import_changes_only_what_it_knows(inventory, load, later, known):
+    await load(0, FULL)
+    await load(week(0) + timedelta(days=1), later)
+    for source in ("resolvers", "resolvers_in((TABLE latest_week))"):
+        assert await rows(inventory, f"SELECT status, alpn, dot, dox FROM {source}") == [known]
+    assert await rows(inventory, "SELECT alpn, resolvers FROM adoption_by_alpn") == [(known[1], 1)]
+
+
+async def test_a_row_without_a_status_does_not_say_that_a_query_failed(inventory, load):
+    await load(0, FULL.replace("status,", "").replace("resolves,", ""))
+    sql = "SELECT dot, dox, resolves FROM adoption_weekly JOIN features_weekly USING (week)"
+    assert await rows(inventory, sql) == [(1, None, None)]
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "dot"),
+    [
+        ("dot,dot_failure,dox", "failed,local_error,false", None),
+        ("dot,dot_failure,dox", "failed,timeout,false", 0),
+        ("dot,dox", "failed,", None),
+        ("dot,dox", "failed,false", 0),
+        ("dot", "Resolves", 1),
+    ],
+)
+async def test_our_own_trouble_in_a_csv_of_verify_is_unknown(inventory, load, columns, cells, dot):
+    await load(0, f"ip,port,status,{columns}\n127.9.0.1,853,resolves,{cells}\n")
+    assert await rows(inventory, "SELECT dot FROM adoption_weekly") == [(dot,)]
+
+
+async def test_a_flat_row_keeps_its_name_and_session_details(inventory, load):
+    await load(
+        0,
+        "ip,port,status,server_name,framing,alpns,retry,idle_timeout,certificate_sha256,certificate_not_after\n"
+        "127.9.0.1,853,resolves,dns.example.test,prefixed,doq dq,TRUE,30.0,aa,1/2/26 0:00\n",
+    )
+    sql = "SELECT server_name, framing, alpns, retry, idle_timeout, not_after FROM resolver_details"
+    assert await rows(inventory, sql) == [("dns.example.test", "prefixed", ["doq", "dq"], True, 30, None)]
+
+
+@pytest.mark.parametrize(
+    ("added", "removed", "excused"),
+    [(400, None, 0), (1, None, 0), (0.5, None, 1), (-3, None, 1), (-3, 2, 1), (-3, -1, 0)],
+)
+async def test_only_an_optout_of_its_day_excuses_an_import(inventory, load, added, removed, excused):
+    """Times are in days since the scan."""
+    await load(-100, [1, 2, 3, 4])
+    await opt_out(inventory, 4)
+    await inventory.pool.execute(
+        "UPDATE optouts SET added = $1::timestamptz + $2::float8 * interval '1 day',"
+        " removed = $1 + $3::float8 * interval '1 day'",
+        *(in_utc(week(-99)), added, removed),
+    )
+    await load(-99, [1, 2])
+    assert await rows(inventory, "SELECT gone, opted_out FROM churn_weekly OFFSET 1") == [
+        (2 - excused, excused)
+    ]
+
+
+async def test_the_same_row_with_a_location_is_stored(inventory, load):
+    await load(0, FULL)
+    located = FULL.replace("doh\n", "doh,country,asn\n").replace("true\n", "true,DE,64500\n")
+    assert [await load(0, located), await load(0, located)] == [2, None]
+    assert await rows(inventory, "SELECT country, continent, asn FROM resolvers") == [("DE", "EU", 64500)]
+    assert await rows(inventory, "TABLE adoption_by_country") == [(week(0), "DE", 1, 1)]
 
 
 async def test_failed_records_are_neither_resolvers_nor_responders(inventory, load):
