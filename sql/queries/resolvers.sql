@@ -17,8 +17,7 @@ SELECT ip, port, status, quic_version, alpn, do53_udp, do53_tcp, dot, doh, doh3,
        country, continent, asn, first_seen, last_seen,
        as_name, certificate, trusted, resumption, zero_rtt, ddr, id AS verification_id,
        quic_library, quic_fingerprint, client ->> 'server_name' AS server_name,
-       ip <@ (SELECT addresses FROM opted_out) AS opted_out, client,
-       jsonb_build_array(client -> 'server_name', client -> 'valid_for_name', client -> 'names') AS naming
+       ip <@ (SELECT addresses FROM opted_out) AS opted_out, client
 FROM last_sightings(:week), history_until(week, ip, port),
      client_details(record, (SELECT addresses FROM opted_out)) AS client
 ORDER BY ip, port;
@@ -51,8 +50,7 @@ SELECT id, scan_id, week, seen, imported, time, ip, port, status, quic_version, 
        do53_udp, do53_tcp, dot, doh, doh3, dox, country, continent, asn, first_seen, last_seen,
        as_name, certificate, trusted, resumption, zero_rtt, ddr, verification_id, record,
        quic_library, quic_fingerprint, client ->> 'server_name' AS server_name,
-       ip <@ (SELECT addresses FROM opted_out) AS opted_out, client,
-       jsonb_build_array(client -> 'server_name', client -> 'valid_for_name', client -> 'names') AS naming
+       ip <@ (SELECT addresses FROM opted_out) AS opted_out, client
 FROM target_set_members, sighting_from(verification_id || completed_by), history_until(week, ip, port),
      client_details(record, (SELECT addresses FROM opted_out)) AS client
 WHERE name = :name

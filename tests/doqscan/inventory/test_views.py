@@ -5,9 +5,11 @@ from datetime import UTC, date, datetime, timedelta, timezone
 import pytest
 
 from blocklists.sets import AddressSet
+from doqscan.inventory.reading.targets import Criteria, load_target_set, pick_targets, save_target_set
 from doqscan.inventory.weeks import week_of
+from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.recorder import Recorder
-from tests.inventories import address, new_scan, opt_out, record, responder, rows, scan, week
+from tests.inventories import address, new_scan, opt_out, record, responder, rows, scan, suspect, week
 
 
 async def last_churn(inventory):
@@ -123,6 +125,89 @@ async def test_a_responder_without_a_record_is_not_gone(inventory):
         recorder.add_responders([responder(1, 784)])
         await recorder.finish("finished")
     assert await last_churn(inventory) == (0, 0, 0, 1, False)
+
+
+@pytest.mark.parametrize(("verdict", "gone"), [([], 0), ([record(1, status="failed", failure="timeout")], 1)])
+async def test_a_reply_without_a_verdict_outweighs_silence_in_another_scan(inventory, verdict, gone):
+    await scan(inventory, 0, [1])
+    await scan(inventory, 1, [record(1, status="failed", failure="local_error")])
+    await scan(inventory, 1, verdict)
+    assert await last_churn(inventory) == (0, 0, gone, 1 - gone, bool(gone))
+
+
+@pytest.mark.parametrize(("tried", "gone"), [([], 0), ([record(1, 4443, "failed", failure="timeout")], 1)])
+async def test_a_port_from_ddr_is_missed_only_if_it_was_tried_again(inventory, tried, gone):
+    for number, records in enumerate([[record(1, 4443)], tried]):
+        async with Recorder(inventory, await new_scan(inventory, number)) as recorder:
+            recorder.add_records(records)
+            await recorder.finish("finished")
+    assert await last_churn(inventory) == (0, 0, gone, 1 - gone, bool(gone))
+
+
+async def test_our_own_outage_is_no_trend_until_it_is_accepted(inventory):
+    for number, hosts in enumerate([[1, 2, 3, 4], [1], [1, 2, 3]]):
+        await scan(inventory, number, hosts)
+    sql = """SELECT appeared, gone, not_rescanned, complete, previous_week
+             FROM churn_weekly JOIN adoption_weekly USING (week) ORDER BY week OFFSET 1"""
+    await suspect(inventory, 1)
+    assert await rows(inventory, sql) == [(0, 0, 3, False, week(0)), (0, 1, 0, True, week(0))]
+    assert (await pick_targets(inventory, Criteria(stable_weeks=2))).addresses == 3
+    await save_counts(inventory)
+    await inventory.queries.accept_week(inventory.pool, week=None)
+    assert await rows(inventory, sql) == [(0, 3, 0, True, week(0)), (2, 0, 0, True, week(1))]
+    assert (await pick_targets(inventory, Criteria(stable_weeks=2))).addresses == 1
+
+
+async def test_a_narrower_scan_hides_nothing_that_the_week_knows(inventory):
+    doh = {"protocols": record(1)["protocols"] | {"doh": {"status": "answered", "path": "/q"}}}
+    await scan(inventory, 0, [record(1, zero_rtt=True, server_name="old.example.test") | doh])
+    await scan(inventory, 0, [record(1, probed=[], alpn="dq")])
+    assert await rows(inventory, "SELECT alpn, dox, zero_rtt FROM resolvers") == [("dq", True, True)]
+    assert await rows(inventory, "SELECT doh_path, zero_rtt, server_name FROM resolver_details") == [
+        ("/q", True, None)
+    ]
+    await save_target_set(inventory, "kept", await pick_targets(inventory, Criteria()), Criteria())
+    await scan(inventory, 0, [record(1, supports=[])])
+    [saved] = await load_target_set(inventory, "kept")
+    assert (saved["alpn"], saved["dox"], saved["record"]["protocols"]["doh"]["path"]) == ("dq", True, "/q")
+
+
+async def test_only_a_hosts_own_designations_count_as_ddr(inventory):
+    def named(*names):
+        return {"sha256": "aa", "names": names}
+
+    def given(**more):
+        return [{"priority": 1, "target": "DNS.example.test", "addresses": ["127.8.0.1"]} | more]
+
+    cases = [
+        ({"ddr": given(own=True) + given(own=False)}, True),
+        ({"ddr": given(own=False), "certificate": named("dns.example.test")}, False),
+        ({"ddr": []}, False),
+        ({"ddr": None}, None),
+        # Stored before records said whose they are:
+        ({"ddr": given(addresses=["127.9.0.4"])}, True),
+        ({"ddr": given(), "certificate": named("other.test", "dns.example.test")}, True),
+        ({"ddr": given(), "protocols": {"doh": None, "dot": {"certificate": named("*.example.test")}}}, True),
+        ({"ddr": given(), "certificate": named("*.test", "example.test", "*.dns.example.test")}, False),
+        ({"ddr": given(), "certificate": None}, False),
+    ]
+    await scan(inventory, 0, [record(host, **more) for host, (more, _) in enumerate(cases)])
+    expected = [(own,) for _, own in cases]
+    assert await rows(inventory, "SELECT ddr FROM resolvers") == expected
+    own = """SELECT designations @> '[{"own": true}]' FROM resolver_details ORDER BY ip"""
+    assert await rows(inventory, own) == expected
+    assert await rows(inventory, "SELECT ddr FROM features_weekly") == [(4,)]
+
+
+async def test_endpoints_that_turn_us_away_are_counted_unless_verified_that_week(inventory):
+    def refused(host, port=853, failure="tls_error"):
+        return record(host, port, "failed", failure=failure)
+
+    others = [refused(3, 443), refused(4, failure="no_common_alpn"), refused(5, failure="timeout")]
+    await scan(inventory, 0, [refused(1), refused(1, 784), refused(2), *others])
+    await scan(inventory, 0, [refused(1), 2])
+    await scan(inventory, 1, [1])
+    assert await rows(inventory, "TABLE turned_away_weekly") == [(week(0), 2, 1, 1), (week(1), 0, 0, 0)]
 
 
 async def test_a_week_is_compared_with_the_last_one_that_was_scanned(inventory):

@@ -6,7 +6,7 @@ import click
 from click.core import ParameterSource
 
 from doqscan.cli.base import command, location, run_async
-from doqscan.cli.commands.inventory.export import filter_options
+from doqscan.cli.commands.inventory.export import all_option, filter_options
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import Output, bundle, output_options
 from doqscan.inventory.reading.export import LINE_FORMATS, write_resolvers
@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _STUDY = Criteria()
 _POSITIVE = click.IntRange(1)
+_PRINTING = ("saved", "everything", "format", "output")
 
 
 def _picking_flags() -> list[str]:
@@ -26,7 +27,7 @@ def _picking_flags() -> list[str]:
     typed = (
         p for p in ctx.command.params if ctx.get_parameter_source(str(p.name)) is ParameterSource.COMMANDLINE
     )
-    return [p.opts[0] for p in typed if p.expose_value and p.name not in ("saved", "format", "output")]
+    return [p.opts[0] for p in typed if p.expose_value and p.name not in _PRINTING]
 
 
 @command(
@@ -56,8 +57,11 @@ def _picking_flags() -> list[str]:
 @click.option("--save", cls=FlagOnly, metavar="NAME", help="Store the pick, for `measure --targets NAME`.")
 @click.option("--replace", cls=FlagOnly, is_flag=True, help="Let --save replace a set of that name.")
 @click.option("--saved", cls=FlagOnly, metavar="NAME", help="Print this stored set instead of picking.")
+@all_option
 @output_options(*LINE_FORMATS)
-def cli(criteria: Criteria, save: str | None, replace: bool, saved: str | None, output: Output) -> None:
+def cli(
+    criteria: Criteria, save: str | None, replace: bool, saved: str | None, everything: bool, output: Output
+) -> None:
     """Pick resolvers to measure.
 
     By default these are the latest week's resolvers that support all five protocols and resolve, one
@@ -78,4 +82,6 @@ def cli(criteria: Criteria, save: str | None, replace: bool, saved: str | None, 
 
     resolvers = run_async(targets())
     with output.open() as stream:
-        write_resolvers(resolvers, stream, output.format)
+        write_resolvers(
+            resolvers, stream, output.format, everything=everything, trusted=criteria.filters.trusted
+        )

@@ -13,7 +13,7 @@ from doqscan.inventory.reading.trends import TREND_VIEWS, open_for_reading, read
 @click.option(
     "--by",
     type=click.Choice([key for key in TREND_VIEWS if key]),
-    help="Break the resolvers down, or show their churn or their features.",
+    help="Break the resolvers down, or show their churn, their features, or the servers that turned us away.",
 )
 @output_options()
 def cli(by: str | None, output: Output) -> None:
