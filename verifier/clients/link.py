@@ -44,6 +44,7 @@ class Link:
         self.sent_at = 0.0
         self.arrived_at = 0.0
         self.heard = False
+        self.packets = 0  # that we sent; for TCP, known once it is closed
         self._ip = unmapped(endpoint.ip)
         self._port = endpoint.port
         self._gate = gate
@@ -167,6 +168,7 @@ class UdpLink(Link):
         self._about_to_send()
         self.socket.send(datagram)
         self.sent += len(datagram) + _UDP_HEADER
+        self.packets += 1
 
     def receive(self) -> bytes | None:
         """The next datagram, if one is waiting."""
@@ -236,6 +238,12 @@ class TcpLink(Link):
         if self._socket is not None:
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self.close()
+
+    def close(self) -> None:
+        if self._socket is not None and self.started is not None:
+            # An open connection has yet to send its FIN, and to acknowledge the server's.
+            self.packets = self._info()[3] + 2 * self.heard
+        super().close()
 
     @property
     def rtt(self) -> float | None:
