@@ -4,7 +4,7 @@ import asyncio
 import logging
 import random
 from collections import Counter
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterator, Sequence
 from time import monotonic
 
 from blocklists.addresses import Address
@@ -12,7 +12,7 @@ from blocklists.gate import Gate
 from doqscan.measure.method import Method
 from doqscan.measure.plan import allowed, make_plan
 from doqscan.measure.sample import Sample
-from doqscan.measure.settings import MeasureSettings
+from doqscan.measure.settings import CampaignSettings, MeasureSettings
 from doqscan.measure.targets import Route, Target
 from verifier.failures import AttemptFailed
 from verifier.record import Failure
@@ -26,6 +26,21 @@ ON_TIME = 0.1  # of the interval
 def next_due(due: float, started: float, every: float) -> float:
     """A round that started late moves all later ones, so that no lost time is made up in a burst."""
     return (due if started - due <= ON_TIME * every else started) + every
+
+
+async def run_rounds(settings: CampaignSettings, run_round: Callable[[int], Awaitable[None]]) -> None:
+    due = monotonic()
+    for number in range(1, settings.rounds + 1):
+        if (pause := due - monotonic()) > 1:
+            log.info("round %d of %d starts in %.0f s", number, settings.rounds, pause)
+        await asyncio.sleep(pause)
+        due = next_due(due, monotonic(), settings.every)
+        await run_round(number)
+
+
+def shuffler(settings: CampaignSettings, vantage: str, round: int) -> random.Random:
+    # Vantage points differ in their order, so that they seldom meet at a resolver.
+    return random.Random(None if settings.seed is None else f"{settings.seed} {vantage} {round}")
 
 
 class Measurement:
@@ -46,13 +61,7 @@ class Measurement:
         self._method = Method(settings, gate, vantage)
 
     async def run(self) -> None:
-        due = monotonic()
-        for number in range(1, self._settings.rounds + 1):
-            if (pause := due - monotonic()) > 1:
-                log.info("round %d of %d starts in %.0f s", number, self._settings.rounds, pause)
-            await asyncio.sleep(pause)
-            due = next_due(due, monotonic(), self._settings.every)
-            await self.run_round(number)
+        await run_rounds(self._settings, self.run_round)
 
     async def run_round(self, number: int, done: Container[tuple[Address, str]] = ()) -> None:
         """Leaves out the addresses and protocols in `done`."""
@@ -70,9 +79,7 @@ class Measurement:
             log.warning("round %d: %d measurements could not be made from here: %s", number, count, cause)
 
     def _order(self, number: int) -> Iterator[tuple[Address, list[Route]]]:
-        # Vantage points differ in their order, so that they seldom meet at a resolver.
-        seed = self._settings.seed
-        chance = random.Random(None if seed is None else f"{seed} {self._vantage} {number}")
+        chance = shuffler(self._settings, self._vantage, number)
         targets = allowed(self._targets, self._gate)
         chance.shuffle(targets)
         return iter([(target.ip, chance.sample(target.routes, len(target.routes))) for target in targets])

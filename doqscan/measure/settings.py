@@ -17,19 +17,20 @@ MAX_CONCURRENCY = 1000
 _LABEL_BYTES = 8
 
 
+def check_count(flag: str, count: int, most: int) -> None:
+    if not 1 <= count <= most:
+        raise InputError(f"{flag} must be between 1 and {most:,}, not {count}")
+
+
 @dataclass(frozen=True, kw_only=True)
-class MeasureSettings:
+class CampaignSettings:
+    """What single queries and page loads have in common."""
+
     protocols: tuple[str, ...] | None = None  # None: all but those that a target is known to lack
-    queries: tuple[str, ...] = (VerifySettings.query,)
-    mode: str = "resumed"
     zero_rtt: bool = True
-    batch: int = 100  # queries on a reused connection
-    cache_miss: str | None = None  # a zone, under which every query gets a new name
     rounds: int = 1
     every: float = 0.0  # seconds from the start of one round to the start of the next
     timeout: float = VerifySettings.timeout
-    concurrency: int = 8  # resolvers at a time
-    max_lag: float = 2.0  # milliseconds
     seed: int | None = None  # of the order
     sni: str | None = None
     do53_port: int = VerifySettings.do53_port
@@ -38,15 +39,14 @@ class MeasureSettings:
     doh_path: str = VerifySettings.doh_path
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "queries", tuple(self.queries))
-        object.__setattr__(self, "mode", self.mode.lower())
         if self.protocols is not None:
             object.__setattr__(self, "protocols", tuple(name.lower() for name in self.protocols))
         known = self.dialing.protocols
         if self.protocols is not None:
             object.__setattr__(self, "protocols", known)
-        self._check_numbers()
-        self._check_names()
+        check_count("--rounds", self.rounds, MAX_ROUNDS)
+        if not 0 <= self.every <= 366 * 86400:
+            raise InputError("--every must be between 0 and a year")
 
     @property
     def dialing(self) -> VerifySettings:
@@ -58,6 +58,37 @@ class MeasureSettings:
     @property
     def method(self) -> str:
         """Samples of different methods are never pooled."""
+        raise NotImplementedError
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Self:
+        return cls(**{item.name: data[item.name] for item in fields(cls) if item.name in data})
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureSettings(CampaignSettings):
+    queries: tuple[str, ...] = (VerifySettings.query,)
+    mode: str = "resumed"
+    batch: int = 100  # queries on a reused connection
+    cache_miss: str | None = None  # a zone, under which every query gets a new name
+    concurrency: int = 8  # resolvers at a time
+    max_lag: float = 2.0  # milliseconds
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "queries", tuple(self.queries))
+        object.__setattr__(self, "mode", self.mode.lower())
+        check_count("--batch", self.batch, MAX_BATCH)
+        check_count("--concurrency", self.concurrency, MAX_CONCURRENCY)
+        if not 0 < self.max_lag <= 60_000:
+            raise InputError(f"--max-lag must be above 0 and at most 60000 milliseconds, not {self.max_lag}")
+        self._check_names()
+
+    @property
+    def method(self) -> str:
         no_early_data = ", no 0-RTT" * (self.mode == "resumed" and not self.zero_rtt)
         return self.mode + no_early_data + ", cache miss" * bool(self.cache_miss)
 
@@ -74,26 +105,6 @@ class MeasureSettings:
             return [first], timed
         timed = list(islice(cycle(self.queries), count))
         return list(dict.fromkeys(timed)), timed
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, data: Mapping[str, Any]) -> Self:
-        return cls(**{item.name: data[item.name] for item in fields(cls) if item.name in data})
-
-    def _check_numbers(self) -> None:
-        for flag, count, most in (
-            ("--rounds", self.rounds, MAX_ROUNDS),
-            ("--batch", self.batch, MAX_BATCH),
-            ("--concurrency", self.concurrency, MAX_CONCURRENCY),
-        ):
-            if not 1 <= count <= most:
-                raise InputError(f"{flag} must be between 1 and {most:,}, not {count}")
-        if not 0 <= self.every <= 366 * 86400:
-            raise InputError("--every must be between 0 and a year")
-        if not 0 < self.max_lag <= 60_000:
-            raise InputError(f"--max-lag must be above 0 and at most 60000 milliseconds, not {self.max_lag}")
 
     def _check_names(self) -> None:
         if self.mode not in MODES:

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 from blocklists.addresses import Address, unmapped
-from doqscan.measure.settings import MeasureSettings
+from doqscan.measure.settings import CampaignSettings
 from scanner.quic import DOQ_PORTS
 from verifier.record import Endpoint, Failure, Status
 
@@ -41,7 +41,7 @@ class Target:
 
 
 def targets_at(
-    endpoints: Iterable[Endpoint], settings: MeasureSettings, names: Iterable[tuple[Address, str]] = ()
+    endpoints: Iterable[Endpoint], settings: CampaignSettings, names: Iterable[tuple[Address, str]] = ()
 ) -> list[Target]:
     """One target for each address. The ports are those of DoQ. An address's own name wins over `--sni`."""
     ports: dict[Address, list[int]] = {}
@@ -59,7 +59,7 @@ def _one_name_each(names: Iterable[tuple[Address, str]]) -> dict[Address, str]:
     return kept
 
 
-def targets_of(resolvers: Iterable[Mapping[str, Any]], settings: MeasureSettings) -> list[Target]:
+def targets_of(resolvers: Iterable[Mapping[str, Any]], settings: CampaignSettings) -> list[Target]:
     """From the rows of a saved set, with the ports, names and paths that verification found."""
     return [
         _target(row["ip"], [row["port"]] if row["port"] else DOQ_PORTS, row["record"], settings)
@@ -71,7 +71,7 @@ def _target(
     ip: Address,
     doq_ports: Iterable[int],
     record: Mapping[str, Any],
-    settings: MeasureSettings,
+    settings: CampaignSettings,
     own_name: str | None = None,
 ) -> Target:
     dialing, routes = settings.dialing, []

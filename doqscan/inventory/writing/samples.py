@@ -14,10 +14,12 @@ from doqscan.inventory.writing.spool import Spool, load_left_behind, token_of, w
 
 log = logging.getLogger(__name__)
 
-_FOLDER = "samples"
+# Each has a folder of this name in the spool, and a query add_NAME.
+TABLES = ("samples", "page_loads")
 
 
 class _Samples(NamedTuple):
+    table: str
     campaign_id: int
     samples: list[Mapping[str, Any]]
 
@@ -25,17 +27,23 @@ class _Samples(NamedTuple):
         return json.dumps(self.samples).encode() + b"\n"
 
     async def store(self, connection: Connection) -> None:
-        await named_queries().add_samples(connection, campaign_id=self.campaign_id, samples=self.samples)
+        add = getattr(named_queries(), f"add_{self.table}")
+        await add(connection, campaign_id=self.campaign_id, samples=self.samples)
 
 
 class SampleWriter:
     """Leaving the block stores the rest; see `Outbox.close`."""
 
     def __init__(
-        self, inventory: Inventory, campaign_id: int, token: UUID, patience: float = PATIENCE
+        self,
+        inventory: Inventory,
+        campaign_id: int,
+        token: UUID,
+        patience: float = PATIENCE,
+        table: str = "samples",
     ) -> None:
         self._inventory, self._token, self._patience = inventory, token, patience
-        self._open = _Samples(campaign_id, [])
+        self._open = _Samples(table, campaign_id, [])
 
     def add(self, samples: Iterable[Mapping[str, Any]]) -> None:
         """Takes the JSON of one connection's samples, which are stored together. Never blocks."""
@@ -43,7 +51,7 @@ class SampleWriter:
 
     async def __aenter__(self) -> Self:
         await load_spooled_samples(self._inventory)
-        spool = Spool(self._inventory.spool_dir / _FOLDER, self._token, 0, secrets.randbits(63))
+        spool = Spool(self._inventory.spool_dir / self._open.table, self._token, 0, secrets.randbits(63))
         self._outbox = Outbox(self._inventory, spool, self._collect, "samples")
         return self
 
@@ -57,7 +65,8 @@ class SampleWriter:
 
 async def load_spooled_samples(inventory: Inventory) -> None:
     """Stores what an ended process left on disk for this inventory."""
-    await load_left_behind(inventory, inventory.spool_dir / _FOLDER, _load)
+    for table in TABLES:
+        await load_left_behind(inventory, inventory.spool_dir / table, _load)
 
 
 async def _load(inventory: Inventory, path: Path, file: BinaryIO) -> None:
@@ -66,6 +75,6 @@ async def _load(inventory: Inventory, path: Path, file: BinaryIO) -> None:
         if campaign_id is None:
             return
         samples = [sample for line in whole_lines(file) for sample in json.loads(line)]
-        await _Samples(campaign_id, samples).store(connection)
+        await _Samples(path.parent.name, campaign_id, samples).store(connection)
     path.unlink()
     log.info("stored %d samples of campaign %d that were waiting on disk", len(samples), campaign_id)
