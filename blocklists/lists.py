@@ -7,10 +7,10 @@ from itertools import chain, islice
 from typing import NamedTuple, TypeVar
 
 from blocklists.addresses import Interval, parse_interval
-from blocklists.columns import Columns
 from blocklists.errors import InputError
+from blocklists.rows.columns import Columns
+from blocklists.rows.sheets import Sheet, open_sheet, plain_lines
 from blocklists.sets import AddressSet
-from blocklists.sheets import Sheet, open_sheet, plain_lines
 from blocklists.text import FileName, display_name, is_piped, read_blocks, read_lines
 from blocklists.words import parse_line
 

@@ -10,8 +10,8 @@ from typing import Any
 from blocklists.addresses import Address, parse_address, parse_interval, quoted
 from blocklists.errors import InputError
 from blocklists.lists import sheet_entries
+from blocklists.rows.sheets import Line, Sheet, open_sheet, plain_lines
 from blocklists.sets import AddressSet
-from blocklists.sheets import Line, Sheet, open_sheet, plain_lines
 from blocklists.text import MAX_LINE, FileName, display_name, read_lines
 from blocklists.words import clean, split_line
 

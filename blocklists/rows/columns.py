@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from blocklists.addresses import Interval, parse_interval
 from blocklists.errors import InputError
-from blocklists.sheets import ADDRESS_HEADING
+from blocklists.rows.sheets import ADDRESS_HEADING
 from blocklists.words import mentions_address, parse_line, starts_with_address
 
 _FIRST = re.compile(r"(?<![a-z])(first|start|from|begin|low|min)|ipstart|ipfrom")
