@@ -1,5 +1,6 @@
 """Reads one address, block or range as people spell it."""
 
+import math
 import re
 import socket
 from ipaddress import IPv4Address, IPv6Address
@@ -9,10 +10,13 @@ from blocklists.errors import InputError
 
 Address = IPv4Address | IPv6Address
 
-DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2212"
+BITS = {4: 32, 6: 128}
+DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2212"  # must come first in a regular expression's [...]
 _DASH = re.compile(f"[{DASHES}]")
+_WIDE = re.compile(f"[{DASHES}*xX]")
 _DOTTED = re.compile(r"[0-9]+(\.[0-9]*)*")
 _NAME = re.compile(r"(?=.*[^\W\d])[\w-]+(\.[\w-]+)*\.?")
+_OCTETS = re.compile(r"\.".join([rf"([*xX]|[0-9]{{1,3}}(?:[{DASHES}][0-9]{{1,3}})?)"] * 4))  # as nmap has them
 _MAPPED = 0xFFFF  # the upper 96 bits of ::ffff:0:0/96
 
 
@@ -49,6 +53,8 @@ def parse_interval(text: str) -> Interval:
     text = text.strip()
     if "/" in text:
         version, first, last = _block(text)
+    elif _WIDE.search(text) and (octets := _OCTETS.fullmatch(text)):
+        version, first, last = _octets(text, octets.groups())
     elif _DASH.search(text) and not _NAME.fullmatch(text):
         version, first, last = _range(text)
     else:
@@ -57,6 +63,17 @@ def parse_interval(text: str) -> Interval:
     if version == 6 and first >> 32 == last >> 32 == _MAPPED:
         return Interval(4, first & 0xFFFFFFFF, last & 0xFFFFFFFF)
     return Interval(version, first, last)
+
+
+def block_at(version: int, number: int, host_bits: int) -> Interval:
+    hosts = (1 << host_bits) - 1
+    return Interval(version, number & ~hosts, number | hosts)
+
+
+def masked_bits(mask: int) -> int | None:
+    """The host bits of an IPv4 netmask or wildcard mask. None if it has gaps."""
+    gapless = (hosts for hosts in (mask ^ 0xFFFFFFFF, mask) if not hosts & (hosts + 1))
+    return next((hosts.bit_length() for hosts in gapless), None)
 
 
 def format_range(first: Address, last: Address) -> str:
@@ -78,16 +95,29 @@ def quoted(text: str) -> str:
 def _block(text: str) -> tuple[int, int, int]:
     address, _, mask = (part.strip() for part in text.partition("/"))
     version, number = _number(address)
-    bits = 32 if version == 4 else 128
+    bits = BITS[version]
     if mask.isascii() and mask.isdigit() and len(mask) <= 3 and int(mask) <= bits:
         hosts = (1 << (bits - int(mask))) - 1
     elif version == 4 and mask.count(".") == 3:
-        hosts = _ipv4(mask) ^ 0xFFFFFFFF
-        if hosts & (hosts + 1):
+        if _DASH.search(mask):
+            raise InputError(f"{quoted(text)} is a range of blocks; write its first and its last address")
+        if (host_bits := masked_bits(_ipv4(mask))) is None:
             raise InputError(f"{quoted(text)} has a netmask with gaps; write a prefix length such as /24")
+        hosts = (1 << host_bits) - 1
     else:
         raise InputError(f"{quoted(text)} needs a prefix length from 0 to {bits}")
     return version, number & ~hosts, number | hosts
+
+
+def _octets(text: str, octets: tuple[str, ...]) -> tuple[int, int, int]:
+    ends = [["0", "255"] if octet in "*xX" else _DASH.split(octet) for octet in octets]
+    first, last = (_ipv4(".".join(end[side] for end in ends)) for side in (0, -1))
+    counts = [int(end[-1]) - int(end[0]) + 1 for end in ends]
+    if min(counts) < 1:
+        raise InputError(f"{quoted(text)} runs backwards; put the lower number first")
+    if math.prod(counts) != last - first + 1:
+        raise InputError(f"{quoted(text)} is not one unbroken range; write each part on a line of its own")
+    return 4, first, last
 
 
 def _range(text: str) -> tuple[int, int, int]:
@@ -122,6 +152,8 @@ def _ipv4(text: str) -> int:
     if not _DOTTED.fullmatch(text):
         hint = "; names are never looked up" if _NAME.fullmatch(text) else ""
         raise InputError(f"{quoted(text)} is not an IP address{hint}")
+    if text.isdigit() and len(text) > 3:
+        raise InputError(f"{quoted(text)} is an integer, whose byte order differs from tool to tool; write four numbers with dots")
     parts = text.split(".")
     if len(parts) != 4 or not all(parts):
         raise InputError(f"{quoted(text)} is not an IP address: it needs four numbers")

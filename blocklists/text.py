@@ -7,7 +7,7 @@ import lzma
 import os
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
@@ -15,6 +15,7 @@ from pathlib import Path
 from blocklists.errors import InputError
 
 FileName = str | os.PathLike[str]
+Line = tuple[int, str]  # its number, and its text
 
 MAX_LINE = 1 << 20
 _BLOCK = 1 << 16
@@ -24,11 +25,23 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CAPTURE = "a packet capture; list its senders with `tshark -r FILE -T fields -e ip.src -e udp.srcport`"
 _UNSUPPORTED = {
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; use gzip or xz",
-    b"BZh91A": "compressed with bzip2; use gzip or xz",
+    **{b"BZh%d1AY" % level: "compressed with bzip2; use gzip or xz" for level in range(1, 10)},
+    b"7z\xbc\xaf": "a 7z archive; unpack it",
+    b"Rar!\x1a": "a RAR archive; unpack it",
+    b"%PDF-": "a PDF; copy its text into a text file",
+    b"{\\rtf": "a rich text file; save it as plain text",
+    b"SQLite format 3": "an SQLite database; export the table with `sqlite3 -csv -header FILE QUERY`",
+    b"PAR1": "a Parquet file; export it as CSV",
+    b"masscan/1.": "masscan's binary format; convert it with `masscan --readscan FILE -oL FILE.txt`",
+    **dict.fromkeys(
+        (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", ),
+        _CAPTURE,
+    ),
 }
 
 
@@ -51,13 +64,17 @@ def is_piped(path: FileName) -> bool:
     return name == "-" or name.startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")) or Path(name).is_fifo()
 
 
-def read_lines(path: FileName) -> Iterator[tuple[int, str]]:
+def read_lines(path: FileName) -> Iterator[Line]:
     """Each line with its number, as soon as it arrives. `-` is standard input."""
+    return split_lines(display_name(path), read_blocks(path))
+
+
+def split_lines(name: str, blocks: Iterable[str]) -> Iterator[Line]:
     number, rest = 0, ""
-    for block in read_blocks(path):
+    for block in blocks:
         lines = (rest + block).split("\n")
         if len(lines[0]) > MAX_LINE:
-            raise InputError(f"{display_name(path)}:{number + 1}: the line is longer than the limit of 1 MiB")
+            raise InputError(f"{name}:{number + 1}: the line is longer than the limit of 1 MiB")
         rest = lines.pop()
         yield from enumerate(lines, number + 1)
         number += len(lines)
@@ -95,6 +112,10 @@ def _decoded(blocks: Iterator[bytes], name: str) -> Iterator[str]:
     for magic, what in _UNSUPPORTED.items():
         if head.startswith(magic):
             raise InputError(f"{name}: this is {what}")
+    if head[:4] == b"\n\r\r\n" and head[8:12] in (b"\x4d\x3c\x2b\x1a", b"\x1a\x2b\x3c\x4d"):
+        raise InputError(f"{name}: this is {_CAPTURE}")
+    if head[257:262] == b"ustar" and head[99] == 0:
+        raise InputError(f"{name}: this is a tar archive; unpack it")
     encoding = _encoding(head)
     decoder = codecs.getincrementaldecoder(encoding)("doqscan-legacy" if encoding == "utf-8" else "strict")
     newlines = io.IncrementalNewlineDecoder(decoder, translate=True)

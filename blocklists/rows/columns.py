@@ -1,65 +1,68 @@
-"""Finds the columns of a CSV file that hold addresses, and reads each row by them."""
+"""Finds the columns of a table that hold addresses, and reads the words of each row by them."""
 
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from blocklists.addresses import Interval, parse_interval
+from blocklists.addresses import quoted
 from blocklists.errors import InputError
-from blocklists.rows.sheets import ADDRESS_HEADING
-from blocklists.words import mentions_address, parse_line, starts_with_address
+from blocklists.rows.headings import ADDRESS_HEADING, Role, role_of
+from blocklists.words import Word, clean, mentions_address, read_line, read_note, starts_with_address
 
-_FIRST = re.compile(r"(?<![a-z])(first|start|from|begin|low|min)|ipstart|ipfrom")
-_LAST = re.compile(r"(?<![a-z])(last|end|to(?![a-z])|stop|high|max)|ipend|ipto")
-_MASK = re.compile(r"mask|^(prefix[ _-]?)?(len|length|bits)$|^(prefix|cidr)$")
+_NO_VALUE = re.compile(r"\W*|n/?a|none|null", re.I)
 
 
 @dataclass
 class Columns:
-    addresses: list[int]
+    headings: Sequence[str]
+    addresses: set[int]  # every cell of these must be an entry
+    secondary: set[int]  # of those, the ones that the header does not call addresses, though it calls others
     text: set[int]  # columns that are known to hold something else
-    joined: dict[int, tuple[str, int]]  # an address column that another completes, as a range or a block
 
     @classmethod
     def find(cls, headings: Sequence[str], sample: Sequence[Sequence[str]]) -> "Columns":
         width = max(len(headings), *map(len, sample), 0)
         names = [_cell(headings, column) for column in range(width)]
         values = [[cell for row in sample if (cell := _cell(row, column))] for column in range(width)]
-        addresses = [column for column in range(width) if _holds_addresses(names[column], values[column])]
-        if "saddr" in names:  # ZMap's other address column is the scanner itself
-            addresses = [names.index("saddr")]
+        addresses = {column for column in range(width) if _holds_addresses(names[column], values[column])}
+        named = {column for column in addresses if ADDRESS_HEADING.search(names[column])}
+        secondary = {column for column in addresses - named if named and names[column]}
+        return cls(headings, addresses, secondary, {c for c in range(width) if values[c]} - addresses)
 
-        joined = {}
-        firsts, lasts = ([c for c in addresses if word.search(names[c])] for word in (_FIRST, _LAST))
-        masks = [c for c in range(width) if _MASK.search(names[c]) and _holds_masks(values[c])]
-        if len(firsts) == len(lasts) and not set(firsts) & set(lasts):
-            joined = {first: ("-", last) for first, last in zip(firsts, lasts, strict=True)}
-        if masks and (bases := [c for c in addresses if c not in masks]) and not joined:
-            joined = {bases[0]: ("/", masks[0])}
-        seconds = {column for _, column in joined.values()}
-        addresses = [column for column in addresses if column not in seconds]
-        return cls(addresses, {c for c in range(width) if values[c] and c not in addresses}, joined)
+    def role(self, word: Word) -> Role:
+        return role_of(_cell(self.headings, word.place[0]))
 
-    def read(self, row: Sequence[str]) -> tuple[list[Interval], str]:
-        """The row's entries, and its other cells as a note."""
-        intervals: list[Interval] = []
+    def read(self, row: Sequence[str]) -> tuple[list[Word], str]:
+        """The row's words, and its other cells as a note."""
+        words: list[Word] = []
         notes = []
-        seconds = [column for _, column in self.joined.values()]
+        has_entry = False
         for column, cell in enumerate(row):
-            if column in self.joined and (second := _cell(row, self.joined[column][1])):
-                intervals.append(parse_interval(cell + self.joined[column][0] + second.lstrip("/")))
-            elif column in self.addresses or (column not in self.text and starts_with_address(cell)):
+            if not cell:
+                continue
+            role = role_of(_cell(self.headings, column))
+            is_length = role in (Role.MASK, Role.PREFIX) and cell.lstrip("/").isdigit()
+            if (column in self.addresses and not is_length) or (column not in self.text and starts_with_address(cell)):
+                has_entry = True
                 for line in cell.splitlines():
-                    found, note = parse_line(line)
-                    intervals += found
+                    found, note = read_line(clean(line))
+                    words += [self._placed(word, column) for word in found]
                     notes.append(note)
-            elif column not in seconds:
+            else:
                 _refuse_swallowed_rows(cell)
+                found = read_note(cell, column)
+                if role is Role.MASK and not found and not _NO_VALUE.fullmatch(cell):
+                    raise InputError(f"{quoted(cell)} is neither a mask nor a prefix length")
+                words += found
                 notes.append(cell)
-        if not intervals:
+        if not has_entry:
             raise InputError("the row has no address in an address column; mend it, or start it with #")
-        return intervals, ", ".join(filter(None, notes))
+        return words, ", ".join(filter(None, notes))
+
+    def _placed(self, word: Word, column: int) -> Word:
+        sure = word.sure and column not in self.secondary and (word.interval is not None)
+        return Word(word.text, word.interval, (column, sum(word.place)), sure, word.before, word.after)
 
 
 def _cell(row: Sequence[str], column: int) -> str:
@@ -75,12 +78,8 @@ def _holds_addresses(heading: str, values: Sequence[str]) -> bool:
 
 def _is_valid(cell: str) -> bool:
     with suppress(InputError):
-        return bool(parse_line(cell.splitlines()[0])[0])
+        return bool(read_line(cell.splitlines()[0])[0])
     return False
-
-
-def _holds_masks(values: Sequence[str]) -> bool:
-    return bool(values) and all(re.fullmatch(r"/?\d{1,3}|255(\.\d+){3}", value) for value in values)
 
 
 def _refuse_swallowed_rows(cell: str) -> None:

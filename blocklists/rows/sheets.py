@@ -8,19 +8,14 @@ from dataclasses import dataclass
 from itertools import chain
 
 from blocklists.errors import InputError
-from blocklists.text import MAX_LINE
-from blocklists.words import COMMENT_MARKS, clean, mentions_address, starts_with_address
+from blocklists.listing import Listing
+from blocklists.rows.headings import ADDRESS_HEADING, EXTENTS, role_of
+from blocklists.text import MAX_LINE, Line
+from blocklists.words import COMMENT, COMMENT_MARKS, DELIMITERS, clean, mentions_address, starts_with_address
 
-log = logging.getLogger(__name__)
-
-Line = tuple[int, str]
-
-ADDRESS_HEADING = re.compile(
-    r"(?<![a-z])(ip(v[46])?s?|saddr|addr(ess(es)?)?|cidrs?|networks?|prefix(es)?|ranges?|subnets?)(?![a-z])"
-)
-_DELIMITERS = "\t;,"
 _MAX_TITLE = 8  # lines above the first address that are neither empty nor comments
-_HOST_NAME = re.compile(r"([\w-]+\.)+[^\W\d][\w-]*\.?(:\d+)?|localhost|\w+://\S+")
+HOST_NAME = re.compile(r"([\w-]+\.)+[^\W\d][\w-]+\.?([:@]\d+)?|localhost|\w+://\S+")
+_INTEGER = re.compile(r"\d{9,}|0x[0-9a-f]{8}", re.I)  # an address in a form that is not read
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
 
@@ -59,37 +54,55 @@ class Sheet:
         return line.startswith("//") or (line.startswith(";") and self.delimiter != ";")
 
 
-def open_sheet(name: str, lines: Iterator[Line]) -> Sheet:
+def open_sheet(listing: Listing) -> Sheet:
     """Reads up to the first line with an address, and decides from it and the line above."""
+    lines = listing.lines()
     above: list[Line] = []
+    comment = ""
     for number, line in lines:
         text = clean(line)
-        if not text.strip(_DELIMITERS + '" ') or (
-            text.startswith(("#", "//")) and not (above and _is_ticket(text))
-        ):
+        if not text.strip(DELIMITERS + '" '):
             continue
         in_csv = bool(above) and ";" in above[-1][1]
-        if text.startswith(";") and not in_csv and not _is_header_without_first_cell(text):
+        if (text.startswith(("#", "//")) and not (above and _is_ticket(text))) or (
+            text.startswith(";") and not in_csv and not _is_header_without_first_cell(text)
+        ):
+            comment = text.lstrip("#/; ") if any(map(str.isalpha, text)) else comment
             continue
-        if mentions_address(text) or _HOST_NAME.fullmatch(re.split(f"[{_DELIMITERS}]", text)[0]):
-            return _sheet(name, above, (number, line), chain([(number, line)], lines))
-        if above and _is_header_of(above[-1][1], line):
-            return _sheet(name, above, (number, line), chain([(number, line)], lines))
+        if _is_data(text) or (above and _is_header_of(above[-1][1], line)):
+            return _sheet(listing, above, comment, line, chain([(number, line)], lines))
         above.append((number, line))
         if len(above) > _MAX_TITLE:
             break
     if above and (len(above) > _MAX_TITLE or not _names_address_column(above[-1][1])):
-        return Sheet(name, None, [], iter(above))  # no header after all: these lines are errors
-    return _sheet(name, above, None, lines)
+        return Sheet(listing.name, None, [], chain(above, lines))  # no header after all: these lines are errors
+    return _sheet(listing, above, "", None, lines)
 
 
-def _sheet(name: str, above: list[Line], first: Line | None, lines: Iterator[Line]) -> Sheet:
+def _is_data(text: str) -> bool:
+    first = re.split(f"[{DELIMITERS}]", text)[0].strip('" ')
+    named = HOST_NAME.fullmatch(COMMENT.split(first)[0].strip()) or re.match(r"\w+://", first)
+    return mentions_address(text) or bool(named or _INTEGER.fullmatch(first))
+
+
+def _sheet(listing: Listing, above: list[Line], comment: str, row: str | None, lines: Iterator[Line]) -> Sheet:
     for number, line in above:
-        log.info("%s:%d: skipped as a title or header: %s", name, number, ascii(clean(line)[:60]))
+        listing.say(logging.INFO, f"{listing.name}:{number}: skipped as a title or header: {clean(line)[:60]!a}")
     header = above[-1][1] if above else ""
-    delimiter = _delimiter(header, first[1] if first else header)
-    headings = [cell.lower() for cell in _cells(header, delimiter or ",")] if above else []
-    return Sheet(name, delimiter, headings, lines)
+    delimiter = _delimiter(header, header if row is None else row)
+    if above and delimiter:
+        return Sheet(listing.name, delimiter, [cell.lower() for cell in _cells(header, delimiter)], lines)
+    headings = _loose_headings(header, row or "") or _loose_headings(comment, row or "")
+    return Sheet(listing.name, delimiter, headings, lines)
+
+
+def _loose_headings(line: str, row: str) -> list[str]:
+    """A comment, or words with only spaces between them, are a header if they fit the row and name an extent."""
+    apart = f"[{DELIMITERS}]" if re.search(f"[{DELIMITERS}]", line) else r"\s+"
+    headings = [cell.strip('" ') for cell in re.split(apart, clean(line).lower())]
+    cells = re.split(f"[{DELIMITERS}]" if re.search(f"[{DELIMITERS}]", row) else r"\s+", clean(row))
+    fits = len(headings) == len(cells) and not mentions_address(line)
+    return headings if fits and any(role_of(heading) in EXTENTS for heading in headings[1:]) else []
 
 
 def _delimiter(header: str, row: str) -> str | None:
@@ -97,7 +110,7 @@ def _delimiter(header: str, row: str) -> str | None:
         headings, cells = _cells(header, delimiter), _cells(row, delimiter)
         return len(headings) > 1, len(headings) == len(cells), len(cells)
 
-    best = max(_DELIMITERS, key=fit)
+    best = max(DELIMITERS, key=fit)
     headings, cells = _cells(header, best), _cells(row, best)
     if len(headings) > 1 and (len(cells) > 1 or _names_address_column(header)):
         return best
@@ -109,7 +122,7 @@ def _delimiter(header: str, row: str) -> str | None:
 
 def _is_ticket(line: str) -> bool:
     """Whether this is no comment, but a row whose first cell is a number such as #17."""
-    return re.match(rf"#\d+[{_DELIMITERS}]", line) is not None and mentions_address(line)
+    return re.match(rf"#\d+[{DELIMITERS}]", line) is not None and mentions_address(line)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -117,13 +130,13 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _names_address_column(line: str) -> bool:
-    cells = (clean(cell).strip('"').lower() for cell in re.split(f"[{_DELIMITERS}]", line))
+    cells = (clean(cell).strip('"').lower() for cell in re.split(f"[{DELIMITERS}]", line))
     return any(len(cell.split()) <= 3 and "<" not in cell and ADDRESS_HEADING.search(cell) for cell in cells)
 
 
 def _is_header_of(header: str, row: str) -> bool:
     """Whether a row without any address is nonetheless data, and so an error."""
-    full = all(re.split(f"[{_DELIMITERS}]", header)[1:] or [""])
+    full = all(re.split(f"[{DELIMITERS}]", header)[1:] or [""])
     return full and _names_address_column(header) and not _names_address_column(row)
 
 

@@ -1,0 +1,1 @@
+"""One file for each format of address list. `recognition` says which a file is in."""

@@ -1,0 +1,127 @@
+"""Reads the addresses of any JSON, such as Spamhaus's DROP, a cloud provider's ranges or an RDAP answer.
+
+An object's plain members are a row under their keys, and so are the plain items of an array.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+from blocklists.addresses import parse_interval
+from blocklists.errors import InputError
+from blocklists.formats.scan_results import entries_of_fields
+from blocklists.json_values import Value, is_json, read_values
+from blocklists.listing import Entry, Listing
+from blocklists.results.fields import ADDRESS_KEYS, is_result
+from blocklists.rows.headings import ADDRESS_HEADING, role_of
+from blocklists.rows.sheets import HOST_NAME
+from blocklists.rows.verdicts import Verdicts
+from blocklists.words import SURELY_ADDRESS, Word, clean, read_line, read_note, starts_with_address
+
+_ONLY_ADDRESSES = (*ADDRESS_KEYS, "cidr", "ip_prefix")  # under other keys, other text is a note
+_NOTHING_LISTED = re.compile(r'\[\s*\]|"records"\s*:\s*0')
+
+recognises = is_json
+
+
+def read(listing: Listing) -> Iterator[Entry]:
+    walk = _Walk(listing)
+    unexplained = 0
+    for value in read_values(listing):
+        try:
+            yield from walk.start(value)
+        except InputError as error:
+            raise listing.error(walk.line, error) from None
+        if not walk.rows and value.value and not _NOTHING_LISTED.search(value.text):
+            unexplained = value.line
+    if unexplained and not walk.rows:
+        raise listing.error(unexplained, "this JSON holds no address; is it an error message?")
+    yield from walk.verdicts.finish()
+
+
+class _Walk:
+    def __init__(self, listing: Listing) -> None:
+        self._listing = listing
+        self.verdicts = Verdicts(listing)
+        self.rows = 0
+        self.line = 0
+        self._text, self._position = "", 0
+
+    def start(self, value: Value) -> Iterator[Entry]:
+        self.line, self._text, self._position = value.line, value.text, 0
+        return self._visit(value.value, "", sure=True)
+
+    def _visit(self, node: Any, key: str, sure: bool) -> Iterator[Entry]:
+        if isinstance(node, list):
+            plain = [item for item in node if not isinstance(item, dict | list)]
+            yield from self._items(plain, key, sure)
+            inner = [(key, item) for item in node]
+        elif sure and ("saddr" in node or (is_result(node) and "ip" in node and not self._listing.excluding)):
+            self.rows += 1
+            yield from entries_of_fields(self._listing, self.line, node)
+            return
+        else:
+            inner = [(_heading(name), item) for name, item in node.items() if not starts_with_address(name)]
+            plain = [(name, item) for name, item in inner if not isinstance(item, dict | list)]
+            before = self.rows
+            yield from self._row([name for name, _ in plain], [item for _, item in plain], sure)
+            # What lies inside an entry describes it.
+            sure &= self.rows == before
+            for name, item in node.items():
+                if starts_with_address(name):
+                    members = item.items() if isinstance(item, dict) else [("", item)]
+                    plain = [(_heading(k), v) for k, v in members if not isinstance(v, dict | list)]
+                    yield from self._row(["ip", *(k for k, _ in plain)], [name, *(v for _, v in plain)], sure)
+                    nested = item.values() if isinstance(item, dict) else [item]
+                    yield from self._visit([v for v in nested if isinstance(v, dict | list)], "", sure=False)
+        for name, item in inner:
+            if isinstance(item, dict | list):
+                yield from self._visit(item, name, sure)
+
+    def _items(self, items: list[Any], key: str, sure: bool) -> Iterator[Entry]:
+        texts = [clean(item) for item in items if isinstance(item, str)]
+        addresses = sum(map(starts_with_address, texts))
+        if sure and addresses:
+            for name in filter(HOST_NAME.fullmatch, texts):
+                self._locate(name)
+                parse_interval(name)  # says that names are never looked up
+        # A few items may be one row, such as a start and an end. Many are a list.
+        for row in [items] if len(items) < 9 and addresses < 5 else ([item] for item in items):
+            yield from self._row([""] * len(row), row, sure, table=key)
+
+    def _row(self, keys: Sequence[str], values: Sequence[Any], sure: bool, table: object = None) -> Iterator[Entry]:
+        cells = ["" if value is None else clean(str(value)) for value in values]
+        named = [bool(ADDRESS_HEADING.search(key)) and starts_with_address(cell) for key, cell in zip(keys, cells, strict=True)]
+        words: list[Word] = []
+        notes = []
+        for column, (key, cell) in enumerate(zip(keys, cells, strict=True)):
+            strict = named[column] or SURELY_ADDRESS.match(cell)
+            if sure and cell and (strict or (key in _ONLY_ADDRESSES and not any(named))):
+                if not any(word.sure and word.interval for word in words):
+                    self._locate(cell)
+                    self.rows += 1
+                found, note = read_line(cell)
+                main = named[column] or not any(named)
+                words += [word._replace(place=(column, at), sure=word.sure and main) for at, word in enumerate(found)]
+                notes.append(note)
+            else:
+                words += read_note(cell, column)
+                notes.append(cell)
+        if any(word.interval for word in words):
+            note = ", ".join(filter(None, notes))
+            yield from self.verdicts.add(
+                self.line, words, note, lambda word: role_of(keys[word.place[0]]), (table, *keys)
+            )
+
+    def _locate(self, cell: str) -> None:
+        """Moves `line` to where the cell stands, if that is not far ahead."""
+        found = self._text.find(cell.partition("/")[0], self._position, self._position + (1 << 14))
+        if found >= 0:
+            self.line += self._text.count("\n", self._position, found)
+            self._position = found + 1
+
+
+@lru_cache(maxsize=1024)
+def _heading(key: str) -> str:
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", key).lower()

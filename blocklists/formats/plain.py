@@ -1,0 +1,69 @@
+"""Reads lines that start with an address, a block or a range, as ZMap, masscan and people write them."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+
+from blocklists.addresses import parse_interval
+from blocklists.errors import InputError
+from blocklists.listing import Entry, Listing
+from blocklists.rows.headings import Role, role_of
+from blocklists.rows.verdicts import Verdicts
+from blocklists.text import Line
+from blocklists.words import COMMENT_MARKS, Word, clean, read_line
+
+# Another format's own lines: their entries, or None for a line that is read as usual.
+OwnLines = Callable[[int, str], Iterable[Entry] | None]
+
+_BARE = re.compile(r"[0-9a-fA-F.:]+(?:/[0-9]+)?")
+# Most lines with a note are like these, whose note cannot change the entry.
+_COMMENTED = re.compile(r"([0-9a-fA-F.:]+(?:/[0-9]+)?) *#\s*(.*)")
+_BLOCK_AND_LABEL = re.compile(r"([0-9a-fA-F.:]+/[0-9]+)[\s,;]+([A-Za-z][\w ]*)")
+_OCTET_LIST = re.compile(r"(\d+\.\d+\.\d+\.)\d+(?:-\d+)?,(\d+(?:[,-]\d+)+)(?![^\s#])")  # nmap's
+
+
+def read(
+    listing: Listing, lines: Iterable[Line], headings: Sequence[str] = (), own: OwnLines | None = None
+) -> Iterator[Entry]:
+    reader = Lines(listing, headings)
+    for number, line in lines:
+        try:
+            if _BARE.fullmatch(line):
+                yield Entry(parse_interval(line), "", number)
+            elif (line := clean(line)) and not line.startswith(COMMENT_MARKS):
+                entries = own(number, line) if own else None
+                yield from reader.add(number, line) if entries is None else entries
+        except InputError as error:
+            raise listing.error(number, error) from None
+    yield from reader.finish()
+
+
+class Lines:
+    """Takes the lines that are no comments. Those that can be read in two ways come out at the end."""
+
+    def __init__(self, listing: Listing, headings: Sequence[str] = ()) -> None:
+        self._verdicts = Verdicts(listing)
+        self._headings = headings
+        self.finish = self._verdicts.finish
+
+    def add(self, number: int, line: str) -> list[Entry]:
+        if simple := _COMMENTED.fullmatch(line) or _BLOCK_AND_LABEL.fullmatch(line):
+            return [Entry(parse_interval(simple[1]), simple[2], number)]
+        words, note = read_line(line)
+        if listed := _OCTET_LIST.match(line):
+            words += _other_octets(listed[1], listed[2].split(","), words[0])
+        in_cells = any(word.place[0] for word in words)
+        return self._verdicts.add(number, words, note, partial(self._role, in_cells))
+
+    def _role(self, in_cells: bool, word: Word) -> Role:
+        column = word.place[0 if in_cells else 1]
+        return role_of(self._headings[column]) if column < len(self._headings) else Role.NONE
+
+
+def _other_octets(prefix: str, octets: list[str], first: Word) -> list[Word]:
+    """`127.0.0.1,5,9` is three addresses to nmap, and an address with two numbers to others."""
+    assert first.interval is not None
+    numbers = [first.interval.last % 256, *(int(end[:4]) for octet in octets for end in octet.split("-"))]
+    if numbers != sorted(set(numbers)) or numbers[-1] > 255 or any(octet.count("-") > 1 for octet in octets):
+        return []
+    return [Word(octet, parse_interval(prefix + octet), (0, 0), False) for octet in octets]
