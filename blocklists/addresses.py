@@ -16,7 +16,9 @@ _DASH = re.compile(f"[{DASHES}]")
 _WIDE = re.compile(f"[{DASHES}*xX]")
 _DOTTED = re.compile(r"[0-9]+(\.[0-9]*)*")
 _NAME = re.compile(r"(?=.*[^\W\d])[\w-]+(\.[\w-]+)*\.?")
-_OCTETS = re.compile(r"\.".join([rf"([*xX]|[0-9]{{1,3}}(?:[{DASHES}][0-9]{{1,3}})?)"] * 4))  # as nmap has them
+_OCTETS = re.compile(
+    r"\.".join([rf"([*xX]|[0-9]{{1,3}}(?:[{DASHES}][0-9]{{1,3}})?)"] * 4)
+)  # as nmap has them
 _MAPPED = 0xFFFF  # the upper 96 bits of ::ffff:0:0/96
 
 
@@ -153,7 +155,9 @@ def _ipv4(text: str) -> int:
         hint = "; names are never looked up" if _NAME.fullmatch(text) else ""
         raise InputError(f"{quoted(text)} is not an IP address{hint}")
     if text.isdigit() and len(text) > 3:
-        raise InputError(f"{quoted(text)} is an integer, whose byte order differs from tool to tool; write four numbers with dots")
+        raise InputError(
+            f"{quoted(text)} is an integer, and tools differ on its byte order; write the four numbers"
+        )
     parts = text.split(".")
     if len(parts) != 4 or not all(parts):
         raise InputError(f"{quoted(text)} is not an IP address: it needs four numbers")

@@ -5,7 +5,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
 from typing import Any, Self
 
@@ -47,13 +47,14 @@ class Gate:
         allowlists: Iterable[FileName] = (),
         sources: Iterable[Source] = (),
         contact: str | None = None,
+        names: Mapping[str, str] | None = None,  # what messages call a blocklist, if not by its path
     ) -> None:
         self.allow_reserved = allow_reserved
         self.blocklists = tuple(os.fspath(path) for path in blocklists)
         self.allowlists = tuple(os.fspath(path) for path in allowlists)
         self.sources = tuple(sources)
         self.contact = contact
-        self._files: list[Source] = [ListFile(path) for path in self.blocklists]
+        self._files: list[Source] = [ListFile(path, name=(names or {}).get(path)) for path in self.blocklists]
         if self.allowlists:
             self._files.append(Allowlists(self.allowlists))
         self._reset()
@@ -76,6 +77,10 @@ class Gate:
     def allows(self, address: Address) -> bool:
         excluded = self.current()
         return excluded is not None and address not in excluded
+
+    def parts(self) -> list[tuple[Source | None, AddressSet]]:
+        """What each source excluded when it was last read. None stands for the reserved ranges."""
+        return list(zip((None, *self._files, *self.sources), self._parts, strict=False))
 
     @property
     def trouble(self) -> str | None:

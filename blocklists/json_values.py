@@ -11,7 +11,9 @@ MAX_VALUE = 1 << 26  # characters of one object
 MAX_DEPTH = 64
 
 _START = re.compile(r'\{|\[\s*([{\["\]]|$)')
-_BETWEEN = re.compile(r"(?:[\s,\x1a\x1e]+|(?:#|//).*\n|\{\s*finished\s*:\s*1\s*\})*+")  # the last is masscan's
+_BETWEEN = re.compile(
+    r"(?:[\s,\x1a\x1e]+|(?:#|//).*\n|\{\s*finished\s*:\s*1\s*\})*+"
+)  # the last is masscan's
 _TOO_DEEP = f"the JSON is nested deeper than the limit of {MAX_DEPTH} levels"
 _GROUP = 1000  # plain values of an array that come as one list
 _LOOKAHEAD = 16  # a fault this close to the end of what has arrived may be a value that is not whole yet

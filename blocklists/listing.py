@@ -26,10 +26,16 @@ class Entry(NamedTuple):
     line: int
 
 
+def silent(level: int, message: str) -> None:
+    """The `say` for a file that is read more than once."""
+
+
 class Listing:
     """`excluding` takes the wider of two readings. With `live`, a pipe is recognised by its first line."""
 
-    def __init__(self, path: FileName, excluding: bool = False, say: Say = log.log, live: bool = False) -> None:
+    def __init__(
+        self, path: FileName, excluding: bool = False, say: Say = log.log, live: bool = False
+    ) -> None:
         self.name = display_name(path)
         self.excluding = excluding
         self.say = say

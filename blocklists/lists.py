@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 from blocklists.errors import InputError
 from blocklists.formats.recognition import entries_of
-from blocklists.listing import Entry as Entry
-from blocklists.listing import Listing, Say
+from blocklists.listing import Entry, Listing, Say
 from blocklists.sets import AddressSet
 from blocklists.text import FileName, display_name, is_piped, read_blocks
 
@@ -21,7 +20,9 @@ def read_list(path: FileName, *, excluding: bool = False, say: Say = log.log) ->
 
     Where the file can be read in two ways, this takes the narrower, or with `excluding` the wider.
     """
-    addresses = AddressSet.from_intervals(entry[0] for entry in read_entries(path, excluding=excluding, say=say))
+    addresses = AddressSet.from_intervals(
+        entry[0] for entry in read_entries(path, excluding=excluding, say=say)
+    )
     if addresses:
         count = "1 address" if addresses.size == 1 else f"{addresses.size:,} addresses"
         say(logging.INFO, f"{display_name(path)} holds {count}")

@@ -1,5 +1,6 @@
 """Where a gate gets its exclusions."""
 
+import logging
 import os
 from collections.abc import Sequence
 from typing import Protocol
@@ -7,7 +8,11 @@ from typing import Protocol
 from blocklists.errors import InputError
 from blocklists.lists import read_list
 from blocklists.sets import AddressSet
-from blocklists.text import FileName, is_piped
+from blocklists.text import FileName, display_name, is_piped
+
+log = logging.getLogger(__name__)
+
+_said: set[tuple[str, str]] = set()  # about each file, by any gate of this process
 
 
 class Source(Protocol):
@@ -21,10 +26,13 @@ class Source(Protocol):
 
 
 class ListFile:
-    """A blocklist, read again whenever it changes. A pipe is read once."""
+    """A list that is read again whenever it changes. A pipe is read once. Messages call it `name`."""
 
-    def __init__(self, path: FileName) -> None:
+    def __init__(self, path: FileName, excluding: bool = True, name: str | None = None) -> None:
         self.path = os.fspath(path)
+        self.name = name or display_name(path)
+        self._excluding = excluding
+        self._speaker = os.getpid()  # a child process leaves the messages to its parent
         self._addresses = AddressSet()
         self._seen: tuple[int, ...] | None = None
         self._piped = is_piped(path)
@@ -32,11 +40,20 @@ class ListFile:
     def load(self) -> AddressSet:
         state = self._state()
         if state != self._seen:
-            self._addresses, self._seen = read_list(self.path), state
+            self._addresses, self._seen = (
+                read_list(self.path, excluding=self._excluding, say=self._say),
+                state,
+            )
         return self._addresses
 
     def close(self) -> None:
         pass
+
+    def _say(self, level: int, message: str) -> None:
+        said = os.path.abspath(self.path), message.removeprefix(display_name(self.path))
+        if os.getpid() == self._speaker and said not in _said:
+            _said.add(said)
+            log.log(level, "%s %s%s", "blocklist" if self._excluding else "allowlist", self.name, said[1])
 
     def _state(self) -> tuple[int, ...]:
         if self._piped:
@@ -52,12 +69,12 @@ class Allowlists:
     """Excludes whatever is in none of the files."""
 
     def __init__(self, paths: Sequence[FileName]) -> None:
-        self._files = [ListFile(path) for path in paths]
+        self.files = [ListFile(path, excluding=False) for path in paths]
         self._allowed: list[AddressSet] = []
         self._excluded = AddressSet()
 
     def load(self) -> AddressSet:
-        allowed = [file.load() for file in self._files]
+        allowed = [file.load() for file in self.files]
         if changed(self._allowed, allowed):
             self._allowed, self._excluded = allowed, ~union(allowed)
         return self._excluded

@@ -39,7 +39,12 @@ _UNSUPPORTED = {
     b"PAR1": "a Parquet file; export it as CSV",
     b"masscan/1.": "masscan's binary format; convert it with `masscan --readscan FILE -oL FILE.txt`",
     **dict.fromkeys(
-        (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", ),
+        (
+            b"\xd4\xc3\xb2\xa1",
+            b"\xa1\xb2\xc3\xd4",
+            b"\x4d\x3c\xb2\xa1",
+            b"\xa1\xb2\x3c\x4d",
+        ),
         _CAPTURE,
     ),
 }

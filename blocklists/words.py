@@ -28,10 +28,12 @@ _ADDRESS = re.compile(
 SURELY_ADDRESS = re.compile(r"\d+\.\d+\.\d+[./][\d*]|[0-9a-f:]*::", re.I)
 _FULL = r"(?<![\w.:])(\d{1,3}(?:\.\d{1,3}){3}|\[?[0-9a-f]{0,4}:[0-9a-f:.]{1,40}\]?)"
 _TO = rf"(?:\s*(?:[{DASHES}~\u2026]|\.\.\.?)\s*|\s+(?:to|through|thru|until|bis)\s+)"
-_RANGE = re.compile(rf"{_FULL}(/\d+)?{_TO}(?!{_DATE.pattern}|{_CLOCK.pattern})(?=\d*\.\d|\[?\w{{0,4}}:\w{{0,4}}:)", re.I)
+_RANGE = re.compile(
+    rf"{_FULL}(/\d+)?{_TO}(?!{_DATE.pattern}|{_CLOCK.pattern})(?=\d*\.\d|\[?\w{{0,4}}:\w{{0,4}}:)", re.I
+)
 _TO_OCTET = re.compile(rf"{_FULL}(?=[{DASHES}]?\s){_TO}(?=\d{{1,3}}(?![\w.:/-]))", re.I)
 _SLASH = re.compile(rf"{_FULL}\s*/\s*(?=\d)", re.I)
-_OPEN_RANGE = re.compile(rf"{_FULL} +([{DASHES}]|to)", re.I)
+_OPEN_RANGE = re.compile(rf"{_FULL} +([{DASHES}]|to)$", re.I)
 _CELL = re.compile(f"[{DELIMITERS}]")
 _NUMBER = re.compile(r"(/?\d{1,39})(?:\.0)?|(0x[0-9a-f]{8})", re.I | re.A)
 _GROUPED_NUMBER = re.compile(r"\d{1,3}(?:[,.'\s]\d{3})+", re.A)
@@ -76,11 +78,12 @@ def _is_address_at(text: str, start: int) -> bool:
 def read_line(line: str) -> tuple[list[Word], str]:
     """The words and the note of a line that starts with an entry."""
     body, *comment = COMMENT.split(line, maxsplit=1)
-    if _OPEN_RANGE.fullmatch(body.strip()):
+    if body.rstrip().endswith((*DASHES, "to")) and _OPEN_RANGE.search(body.rstrip()):
         raise InputError(f"{quoted(body.strip())} is an incomplete range; write both addresses on one line")
     body = _joined(body)
     words: list[Word] = []
     note_start, position = len(body), 0
+    semicolon = body.find(";")  # what follows one is a comment in many lists
     cells = _CELL.split(body)
     for column, cell in enumerate(cells):
         tokens = cell.replace('"', " ").split()
@@ -88,12 +91,20 @@ def read_line(line: str) -> tuple[list[Word], str]:
             entries, found = 0, _in_note(tokens, column, 0, own_cell=True)
         else:
             entries = _count_entries(tokens, at_least=0 if words else 1)
-            words += [Word(text, parse_interval(text), (column, at), True) for at, text in enumerate(tokens[:entries])]
+            words += [
+                Word(text, parse_interval(text), (column, at), True)
+                for at, text in enumerate(tokens[:entries])
+            ]
             found = _in_note(tokens, column, entries)
             if entries < len(tokens):
                 note_start = position + _end_of(cell, tokens[:entries])
         prose = " ".join(tokens[entries:])
-        if len(tokens) > 1 and ";" not in body[:position] and not _only_masks(found) and mentions_address(prose):
+        if (
+            len(tokens) > 1
+            and not 0 <= semicolon < position
+            and not _only_masks(found)
+            and mentions_address(prose)
+        ):
             raise InputError(
                 f"there is an address in the note '{quoted(prose)}'; "
                 "give it a line of its own, or start the note with #"

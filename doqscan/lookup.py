@@ -1,21 +1,28 @@
 """Looks up the host names that a user gave, at a bounded rate and within a bounded time."""
 
 import asyncio
+import logging
 import socket
 import threading
 import time
+from collections.abc import Collection
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 
 from blocklists.addresses import Address, parse_address
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
+from blocklists.sets import AddressSet
+from doqscan.exclusions.accounts import excluded_by
 from doqscan.formats.servers import parse_server
 from verifier.record import Endpoint
+
+log = logging.getLogger(__name__)
 
 RATE = 50  # names a second
 TIMEOUT = 5.0  # for one name, once its turn has come
 MAX_ADDRESSES = 64  # of one name
+MAX_NAMES = 100_000  # of one command
 
 _TRIES = 2  # over UDP
 
@@ -112,3 +119,49 @@ class Lookup:
             except (Paused, dns.exception.DNSException) as error:
                 cause = str(error)
         raise Unresolved(f"asking {resolver} failed ({cause})")
+
+
+class Names:
+    """The names of a command's targets. Each is looked up once, and one that fails gets a warning."""
+
+    def __init__(self, gate: Gate, resolver: Endpoint | None = None) -> None:
+        self._lookup = Lookup(gate, resolver)
+        self._asked: dict[str, asyncio.Task[list[Address]]] = {}
+        self._known: dict[str, list[Address]] = {}  # outlives the event loop of its look-up
+
+    def start(self, name: str) -> None:
+        if name not in self._known and name not in self._asked:
+            self._asked[name] = asyncio.create_task(self._ask(name))
+
+    async def one(self, name: str) -> list[Address]:
+        """Its addresses, or none."""
+        if name not in self._known:
+            self._check(len(self._known) + 1)
+            self.start(name)
+            self._known[name] = await self._asked[name]
+            del self._asked[name]
+        return self._known[name]
+
+    async def all(self, names: Collection[str]) -> dict[str, list[Address]]:
+        if names:
+            self._check(len(names))
+        if len(names) > 5 * RATE:
+            log.info(f"looking up {len(names):,} names, {RATE} a second")
+        for name in names:
+            self.start(name)
+        return {name: await self.one(name) for name in names}
+
+    def _check(self, count: int) -> None:
+        gate, resolver = self._lookup.gate, self._lookup.resolver
+        if count > MAX_NAMES:
+            raise InputError(f"more than the limit of {MAX_NAMES:,} names to look up; split the input")
+        if resolver and resolver.ip in (gate.current() or ()):
+            cause = excluded_by(gate, AddressSet.of(resolver.ip))
+            raise InputError(f"--resolver {resolver.ip} is excluded, by {cause}")
+
+    async def _ask(self, name: str) -> list[Address]:
+        try:
+            return await self._lookup.addresses(name)
+        except Unresolved as error:
+            log.warning("%s", error)
+            return []

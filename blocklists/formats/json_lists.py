@@ -26,31 +26,37 @@ recognises = is_json
 
 
 def read(listing: Listing) -> Iterator[Entry]:
-    walk = _Walk(listing)
-    unexplained = 0
+    walk = Walk(listing)
     for value in read_values(listing):
-        try:
-            yield from walk.start(value)
-        except InputError as error:
-            raise listing.error(walk.line, error) from None
-        if not walk.rows and value.value and not _NOTHING_LISTED.search(value.text):
-            unexplained = value.line
-    if unexplained and not walk.rows:
-        raise listing.error(unexplained, "this JSON holds no address; is it an error message?")
-    yield from walk.verdicts.finish()
+        yield from walk.entries(value)
+    yield from walk.finish()
 
 
-class _Walk:
+class Walk:
+    """Takes a file's values in turn. Rows that can be read in two ways come out at the end."""
+
     def __init__(self, listing: Listing) -> None:
         self._listing = listing
-        self.verdicts = Verdicts(listing)
-        self.rows = 0
-        self.line = 0
-        self._text, self._position = "", 0
+        self._verdicts = Verdicts(listing)
+        self._rows = 0
+        self._unexplained = 0  # the line of a value that holds neither an address nor an empty list
+        self._line, self._text, self._position = 0, "", 0
 
-    def start(self, value: Value) -> Iterator[Entry]:
-        self.line, self._text, self._position = value.line, value.text, 0
-        return self._visit(value.value, "", sure=True)
+    def entries(self, value: Value) -> Iterator[Entry]:
+        self._line, self._text, self._position = value.line, value.text, 0
+        try:
+            yield from self._visit(value.value, "", sure=True)
+        except InputError as error:
+            raise self._listing.error(self._line, error) from None
+        if not self._rows and value.value and not _NOTHING_LISTED.search(value.text):
+            self._unexplained = value.line
+
+    def finish(self) -> Iterator[Entry]:
+        if self._unexplained and not self._rows:
+            raise self._listing.error(
+                self._unexplained, "this JSON holds no address; is it an error message?"
+            )
+        return self._verdicts.finish()
 
     def _visit(self, node: Any, key: str, sure: bool) -> Iterator[Entry]:
         if isinstance(node, list):
@@ -58,16 +64,16 @@ class _Walk:
             yield from self._items(plain, key, sure)
             inner = [(key, item) for item in node]
         elif sure and ("saddr" in node or (is_result(node) and "ip" in node and not self._listing.excluding)):
-            self.rows += 1
-            yield from entries_of_fields(self._listing, self.line, node)
+            self._rows += 1
+            yield from entries_of_fields(self._listing, self._line, node)
             return
         else:
             inner = [(_heading(name), item) for name, item in node.items() if not starts_with_address(name)]
             plain = [(name, item) for name, item in inner if not isinstance(item, dict | list)]
-            before = self.rows
+            before = self._rows
             yield from self._row([name for name, _ in plain], [item for _, item in plain], sure)
             # What lies inside an entry describes it.
-            sure &= self.rows == before
+            sure &= self._rows == before
             for name, item in node.items():
                 if starts_with_address(name):
                     members = item.items() if isinstance(item, dict) else [("", item)]
@@ -90,9 +96,14 @@ class _Walk:
         for row in [items] if len(items) < 9 and addresses < 5 else ([item] for item in items):
             yield from self._row([""] * len(row), row, sure, table=key)
 
-    def _row(self, keys: Sequence[str], values: Sequence[Any], sure: bool, table: object = None) -> Iterator[Entry]:
+    def _row(
+        self, keys: Sequence[str], values: Sequence[Any], sure: bool, table: object = None
+    ) -> Iterator[Entry]:
         cells = ["" if value is None else clean(str(value)) for value in values]
-        named = [bool(ADDRESS_HEADING.search(key)) and starts_with_address(cell) for key, cell in zip(keys, cells, strict=True)]
+        named = [
+            bool(ADDRESS_HEADING.search(key)) and starts_with_address(cell)
+            for key, cell in zip(keys, cells, strict=True)
+        ]
         words: list[Word] = []
         notes = []
         for column, (key, cell) in enumerate(zip(keys, cells, strict=True)):
@@ -100,25 +111,35 @@ class _Walk:
             if sure and cell and (strict or (key in _ONLY_ADDRESSES and not any(named))):
                 if not any(word.sure and word.interval for word in words):
                     self._locate(cell)
-                    self.rows += 1
-                found, note = read_line(cell)
+                    self._rows += 1
+                found, note = self._read(cell)
                 main = named[column] or not any(named)
-                words += [word._replace(place=(column, at), sure=word.sure and main) for at, word in enumerate(found)]
+                words += [
+                    word._replace(place=(column, at), sure=word.sure and main)
+                    for at, word in enumerate(found)
+                ]
                 notes.append(note)
             else:
                 words += read_note(cell, column)
                 notes.append(cell)
         if any(word.interval for word in words):
             note = ", ".join(filter(None, notes))
-            yield from self.verdicts.add(
-                self.line, words, note, lambda word: role_of(keys[word.place[0]]), (table, *keys)
+            yield from self._verdicts.add(
+                self._line, words, note, lambda word: role_of(keys[word.place[0]]), (table, *keys)
             )
 
+    def _read(self, cell: str) -> tuple[list[Word], str]:
+        try:
+            return read_line(cell)
+        except InputError:
+            self._locate(cell)
+            raise
+
     def _locate(self, cell: str) -> None:
-        """Moves `line` to where the cell stands, if that is not far ahead."""
+        """Moves the line to where the cell stands, if that is not far ahead."""
         found = self._text.find(cell.partition("/")[0], self._position, self._position + (1 << 14))
         if found >= 0:
-            self.line += self._text.count("\n", self._position, found)
+            self._line += self._text.count("\n", self._position, found)
             self._position = found + 1
 
 

@@ -1,4 +1,4 @@
-"""Reads masscan's configuration. Its `exclude` lines are a blocklist, and its ranges less those are targets."""
+"""Reads masscan's configuration. Its `exclude` lines are a blocklist; its ranges less those are targets."""
 
 import re
 from collections.abc import Iterator
@@ -39,7 +39,9 @@ def read(listing: Listing) -> Iterator[Entry]:
             entries = [Entry(word.interval, note, number) for word in words if word.interval]
             (excluded if _EXCLUDE.fullmatch(key) else ranges).extend(entries)
         elif _OTHER_FILE.fullmatch(key):
-            raise InputError(f"{setting[1]} is not followed; remove the line, and give that file to doqscan too")
+            raise InputError(
+                f"{setting[1]} is not followed; remove the line, and give that file to doqscan too"
+            )
         elif mentions_address(value) and not _OWN_ADDRESS.fullmatch(key):
             raise InputError(f"{setting[1]} is neither `exclude` nor `range`, but holds an address")
         return []
@@ -47,15 +49,21 @@ def read(listing: Listing) -> Iterator[Entry]:
     loose = list(plain.read(listing, listing.lines(), own=own))
     if listing.excluding:
         for entry in ranges if excluded else ():
-            listing.leave_out(entry.line, "it names masscan's targets, and only `exclude` lines are exclusions")
+            listing.leave_out(
+                entry.line, "it names masscan's targets, and only `exclude` lines are exclusions"
+            )
         yield from loose + (excluded or ranges)
     elif not excluded:
         yield from loose + ranges
     else:
         for entry in excluded:
             listing.leave_out(entry.line, "masscan's `exclude` names no targets")
-        wanted, unwanted = (AddressSet.from_intervals(e.interval for e in part) for part in (loose + ranges, excluded))
-        yield from (Entry(interval, "", (loose + ranges)[0].line) for interval in (wanted - unwanted).intervals())
+        wanted, unwanted = (
+            AddressSet.from_intervals(e.interval for e in part) for part in (loose + ranges, excluded)
+        )
+        yield from (
+            Entry(interval, "", (loose + ranges)[0].line) for interval in (wanted - unwanted).intervals()
+        )
 
 
 def _key(name: str) -> str:

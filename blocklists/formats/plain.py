@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
-from blocklists.addresses import parse_interval
+from blocklists.addresses import Interval, parse_interval
 from blocklists.errors import InputError
 from blocklists.listing import Entry, Listing
 from blocklists.rows.headings import Role, role_of
@@ -42,6 +42,7 @@ class Lines:
     """Takes the lines that are no comments. Those that can be read in two ways come out at the end."""
 
     def __init__(self, listing: Listing, headings: Sequence[str] = ()) -> None:
+        self._listing = listing
         self._verdicts = Verdicts(listing)
         self._headings = headings
         self.finish = self._verdicts.finish
@@ -50,20 +51,23 @@ class Lines:
         if simple := _COMMENTED.fullmatch(line) or _BLOCK_AND_LABEL.fullmatch(line):
             return [Entry(parse_interval(simple[1]), simple[2], number)]
         words, note = read_line(line)
-        if listed := _OCTET_LIST.match(line):
-            words += _other_octets(listed[1], listed[2].split(","), words[0])
         in_cells = any(word.place[0] for word in words)
-        return self._verdicts.add(number, words, note, partial(self._role, in_cells))
+        entries = self._verdicts.add(number, words, note, partial(self._role, in_cells))
+        if listed := _OCTET_LIST.match(line):
+            for other in _other_octets(listed[1], listed[2].split(","), words[0]):
+                if self._listing.doubt(number, other, "may be meant, as nmap would read the numbers"):
+                    entries.append(Entry(other, "", number))
+        return entries
 
     def _role(self, in_cells: bool, word: Word) -> Role:
         column = word.place[0 if in_cells else 1]
         return role_of(self._headings[column]) if column < len(self._headings) else Role.NONE
 
 
-def _other_octets(prefix: str, octets: list[str], first: Word) -> list[Word]:
+def _other_octets(prefix: str, octets: list[str], first: Word) -> list[Interval]:
     """`127.0.0.1,5,9` is three addresses to nmap, and an address with two numbers to others."""
     assert first.interval is not None
     numbers = [first.interval.last % 256, *(int(end[:4]) for octet in octets for end in octet.split("-"))]
     if numbers != sorted(set(numbers)) or numbers[-1] > 255 or any(octet.count("-") > 1 for octet in octets):
         return []
-    return [Word(octet, parse_interval(prefix + octet), (0, 0), False) for octet in octets]
+    return [parse_interval(prefix + octet) for octet in octets]

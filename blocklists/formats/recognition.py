@@ -3,7 +3,17 @@
 from collections.abc import Iterator
 from typing import Protocol
 
-from blocklists.formats import json_lists, masscan_config, plain, registries, routes, scan_results, table, unread, whois
+from blocklists.formats import (
+    json_lists,
+    masscan_config,
+    plain,
+    registries,
+    routes,
+    scan_results,
+    table,
+    unread,
+    whois,
+)
 from blocklists.listing import Entry, Listing
 from blocklists.rows.sheets import Sheet, open_sheet
 

@@ -16,7 +16,9 @@ _HEADER = re.compile(rf'"?(\d(\.\d+)?{_APART}[a-z]+{_APART}\d*{_APART}\d|registr
 
 
 def recognises(listing: Listing) -> bool:
-    return bool(_RECORD.match(listing.first) or (_HEADER.match(listing.first) and _RECORD.search(listing.head)))
+    return bool(
+        _RECORD.match(listing.first) or (_HEADER.match(listing.first) and _RECORD.search(listing.head))
+    )
 
 
 def read(listing: Listing) -> Iterator[Entry]:
@@ -36,6 +38,8 @@ def _record(listing: Listing, number: int, line: str) -> list[Entry] | None:
         if not (value.isdecimal() and len(value) <= 10 and 0 < int(value) <= (1 << 32) - first):
             raise InputError(f"{quoted(value)} is not a number of addresses that can follow {quoted(start)}")
         interval = Interval(version, first, first + int(value) - 1)
-    if {"available", "reserved"} & {*rest[1:2]} and not listing.doubt(number, interval, "is delegated to nobody"):
+    if {"available", "reserved"} & {*rest[1:2]} and not listing.doubt(
+        number, interval, "is delegated to nobody"
+    ):
         return []
     return [Entry(interval, country, number)]

@@ -10,7 +10,9 @@ from blocklists.formats import plain
 from blocklists.listing import Entry, Listing
 
 _PFX2AS = re.compile(r"([0-9a-fA-F.:]+)\t(\d{1,3})\t\d[\d_,]*")
-_IPTOASN = re.compile(r"^([0-9a-fA-F.:]+)\t([0-9a-fA-F.:]+)\t(\d{1,10})\t(?:[A-Z]{2}|None|Unknown)(?:\t.*)?$", re.M)
+_IPTOASN = re.compile(
+    r"^([0-9a-fA-F.:]+)\t([0-9a-fA-F.:]+)\t(\d{1,10})\t(?:[A-Z]{2}|None|Unknown)(?:\t.*)?$", re.M
+)
 _MASK = re.compile(r"255\.(?!255\.255\.255).*|0\.(?!255\.255\.255).*|\d+")  # in place of the last address
 
 

@@ -1,4 +1,4 @@
-"""Reads a scanner's results as a list. Targets are the addresses that replied; an exclusion takes them all."""
+"""Reads a scanner's results as a list. Targets are the addresses that replied; exclusions take all."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -19,7 +19,9 @@ def recognises(listing: Listing) -> bool:
 
 
 def results(listing: Listing) -> Iterator[tuple[int, Result]]:
-    found: Iterator[tuple[int, Result]] = next(tool for tool in _TOOLS if tool.recognises(listing)).read(listing)
+    found: Iterator[tuple[int, Result]] = next(tool for tool in _TOOLS if tool.recognises(listing)).read(
+        listing
+    )
     return found
 
 

@@ -10,8 +10,12 @@ from blocklists.rows.sheets import HOST_NAME
 from blocklists.rows.verdicts import Verdicts
 from blocklists.words import Word, clean, read_line, read_note, starts_with_address
 
-_RANGE = re.compile(r'^[> \t"]*(inet6?num|netrange|cidr|route6?)[ \xa0]*:[ \t\xa0,;"]*(?=[0-9a-f:])(.*)', re.M | re.I)
-_NOT_THEIRS = re.compile(r'[> \t"]*(%|(parent|inetnum-up)\s*:)', re.I)  # a server's comment, or the block above
+_RANGE = re.compile(
+    r'^[> \t"]*(inet6?num|netrange|cidr|route6?)[ \xa0]*:[ \t\xa0,;"]*(?=[0-9a-f:])(.*)', re.M | re.I
+)
+_NOT_THEIRS = re.compile(
+    r'[> \t"]*(%|(parent|inetnum-up)\s*:)', re.I
+)  # a server's comment, or the block above
 _SHORT_BLOCK = re.compile(r"(?<![\d.])\d+(\.\d+){0,2}(?=/\d)")  # LACNIC leaves out the zeros at the end
 
 

@@ -38,7 +38,9 @@ def results_of(fields: Mapping[str, Any]) -> list[Result]:
     ports, data = fields.get("ports"), fields.get("data")
     if isinstance(ports, list) and all(isinstance(found, dict) for found in ports):  # masscan -oJ
         return [
-            Result(address, found.get("port"), reply_of(found.get("proto", "udp"), found.get("status", "open")))
+            Result(
+                address, found.get("port"), reply_of(found.get("proto", "udp"), found.get("status", "open"))
+            )
             for found in ports
         ] or [Result(address, None, Reply.NONE)]
     if "rec_type" in fields and isinstance(data, dict):  # masscan -oD; a banner has no status

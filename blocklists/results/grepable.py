@@ -7,8 +7,10 @@ from blocklists.listing import Listing
 from blocklists.results.result import Reply, Result, reply_of
 from blocklists.rows.sheets import plain_lines
 
-_HOST = re.compile(r'"?(?:Timestamp: \d+[\s,;"]+)?Host: (\S+) \([^)]*\)[\s,;"]+(Ports?|Status|Protocols): (.*)')
-_PORT = re.compile(r'(?:^|, ?)(\d+)/([\w|]+)/(\w+)/')
+_HOST = re.compile(
+    r'"?(?:Timestamp: \d+[\s,;"]+)?Host: (\S+) \([^)]*\)[\s,;"]+(Ports?|Status|Protocols): (.*)'
+)
+_PORT = re.compile(r"(?:^|, ?)(\d+)/([\w|]+)/(\w+)/")
 _PING_SCAN = re.compile(r"^# Nmap .* -s[nP] ", re.M)
 
 

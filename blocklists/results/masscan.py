@@ -10,7 +10,9 @@ from blocklists.rows.sheets import plain_lines
 # A spreadsheet may have put other separators between the words.
 _LISTED = re.compile(r"(open|closed|banner)[\s,;]+(\w+)[\s,;]+(\d+)[\s,;]+([^\s,;]+)")
 _PRINTED = re.compile(r"(?:Discovered (\w+)|(Banner) on) port (\d+)/(\w+) on (\S+?):?(?:\s|$)")
-_CHATTER = re.compile(r"Starting masscan|Initiating \w+|Scanning \d+ hosts?|rate: |-- forced options|waiting |saving resume")
+_CHATTER = re.compile(
+    r"Starting masscan|Initiating \w+|Scanning \d+ hosts?|rate: |-- forced options|waiting |saving resume"
+)
 
 
 def recognises(listing: Listing) -> bool:
@@ -28,6 +30,11 @@ def read(listing: Listing) -> Iterator[tuple[int, Result]]:
         elif _CHATTER.match(line):
             continue
         else:
-            raise listing.error(number, "this line is not masscan's, as those above are; put it in another file")
+            raise listing.error(
+                number, "this line is not masscan's, as those above are; put it in another file"
+            )
         if state != "banner":  # its port has a line of its own
-            yield number, Result(address, None if protocol in ("icmp", "arp") else port, reply_of(protocol, state))
+            yield (
+                number,
+                Result(address, None if protocol in ("icmp", "arp") else port, reply_of(protocol, state)),
+            )

@@ -12,11 +12,17 @@ MAX_DEPTH = 64
 MAX_TAG = 1 << 22  # bytes of one tag or comment
 
 # What expat says at the end of a file that stops short.
-_CUT_SHORT = [expat.errors.codes[text] for text in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN)]
+_CUT_SHORT = [
+    expat.errors.codes[text]
+    for text in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN)
+]
 
 
 def recognises(listing: Listing) -> bool:
-    return listing.first.startswith("<") and re.search(r"<(!DOCTYPE )?nmaprun\b|<!-- masscan", listing.head) is not None
+    return (
+        listing.first.startswith("<")
+        and re.search(r"<(!DOCTYPE )?nmaprun\b|<!-- masscan", listing.head) is not None
+    )
 
 
 def read(listing: Listing) -> Iterator[tuple[int, Result]]:
@@ -39,7 +45,9 @@ def read(listing: Listing) -> Iterator[tuple[int, Result]]:
         raise listing.error(parser.CurrentLineNumber + skipped, error) from None
     except expat.ExpatError as error:
         if error.code not in _CUT_SHORT:
-            raise listing.error(error.lineno + skipped, f"the XML is damaged: {expat.ErrorString(error.code)}") from None
+            raise listing.error(
+                error.lineno + skipped, f"the XML is damaged: {expat.ErrorString(error.code)}"
+            ) from None
         listing.remark(error.lineno + skipped, "the XML stops short, as an interrupted scan leaves it")
         hosts.end_host()
     yield from ((line + skipped, result) for line, result in hosts.take())

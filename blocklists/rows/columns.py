@@ -43,7 +43,9 @@ class Columns:
                 continue
             role = role_of(_cell(self.headings, column))
             is_length = role in (Role.MASK, Role.PREFIX) and cell.lstrip("/").isdigit()
-            if (column in self.addresses and not is_length) or (column not in self.text and starts_with_address(cell)):
+            if (column in self.addresses and not is_length) or (
+                column not in self.text and starts_with_address(cell)
+            ):
                 has_entry = True
                 for line in cell.splitlines():
                     found, note = read_line(clean(line))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from enum import StrEnum
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from blocklists.addresses import BITS, Interval, block_at, masked_bits, quoted
@@ -12,6 +13,7 @@ from blocklists.words import Word
 CONVINCING = 8  # bits of evidence: chance would give as good a fit once in 256 times
 
 _CLOSE = {4: 1 << 24, 6: 1 << 96}  # two addresses further apart make a range only if its ends are round
+_REACH = 64  # words between an address and one that speaks of it
 _ALL_ONES = 0xFFFFFFFF
 
 
@@ -63,10 +65,9 @@ def weigh(words: list[Word], role: RoleOf) -> tuple[list[Address], list[str]]:
 
 
 def _anchor(found: dict[int, Address], at: int) -> int | None:
-    """The address that the word at this index speaks of: the one before it, or else the row's first."""
-    return next((other for other in range(at - 1, -1, -1) if other in found), None) or next(
-        (other for other in found if other != at), None
-    )
+    """The address that the word at this index speaks of: the one before it, or else the one after."""
+    nearest = chain(range(at - 1, at - _REACH, -1), range(at + 1, at + _REACH))
+    return next((other for other in nearest if other in found), None)
 
 
 def _apply_ends(words: list[Word], found: dict[int, Address], role: RoleOf) -> list[str]:
@@ -87,7 +88,9 @@ def _apply_ends(words: list[Word], found: dict[int, Address], role: RoleOf) -> l
         start, end = found[anchor].interval, found.pop(at).interval
         if start.version != end.version or start.first > end.last:
             fault = "mixes IPv4 and IPv6" if start.version != end.version else "runs backwards"
-            raise InputError(f"the range from {quoted(words[anchor].text)} to {quoted(words[at].text)} {fault}")
+            raise InputError(
+                f"the range from {quoted(words[anchor].text)} to {quoted(words[at].text)} {fault}"
+            )
         found[anchor] = Address(Interval(start.version, start.first, end.last), True, [])
         used.append(words[at].text)
     return used
@@ -156,24 +159,31 @@ def _number_claims(start: Interval, word: Word, heading: Role, follows: bool) ->
     named = Role.SIZE in roles
     # A count of hosts leaves out the first and the last address of its block.
     size = number + -number % 256 if number % 256 >= 254 and first % 256 == 0 else number
+    unit = size & -size  # 768 addresses are three blocks of 256
     fit = None
-    if size and (first % size == 0 if size.bit_count() == 1 else first % 256 == size % 256 == 0):
-        fit = min(size.bit_length() - 1, CONVINCING)
+    if size and first % unit == 0 and (size == unit or (unit >= 256 and (named or size < 8 * unit))):
+        fit = min(unit.bit_length() - 1, CONVINCING)
     possible = 0 < size <= (1 << BITS[version]) - first and (version == 4 or named)
     if possible and (named or fit is not None or size.bit_count() == 1):
-        yield claim(Kind.SIZE, Interval(version, first, first + size - 1), fit, named, named and size == number)
+        yield claim(
+            Kind.SIZE, Interval(version, first, first + size - 1), fit, named, named and size == number
+        )
     else:
         yield claim(Kind.SIZE, None, None, False, False)
 
     if Role.LAST in (heading, role_of(word.before)) and first % 256 < number < 256:
         yield claim(Kind.END, Interval(version, first, first - first % 256 + number), 0, True, False)
-    elif first >= 1 << 24 and 0 < number - first < _CLOSE[version] and (Role.LAST in roles or number % 256 == 255):
+    elif (
+        first >= 1 << 24
+        and 0 < number - first < _CLOSE[version]
+        and (Role.LAST in roles or number % 256 == 255)
+    ):
         yield claim(Kind.END, Interval(version, first, number), 0, True, False)
 
 
 def _claim_ends(words: list[Word], found: dict[int, Address], role: RoleOf) -> None:
     single = [at for at, address in found.items() if address.interval.first == address.interval.last]
-    for before, at in zip(single, single[1:], strict=False):
+    for before, at in pairwise(single):
         (version, first, _), end = found[before].interval, found[at].interval
         wide = Interval(version, first, end.last) if version == end.version and first <= end.last else None
         bits, close = None, False
@@ -189,4 +199,6 @@ def _claim_ends(words: list[Word], found: dict[int, Address], role: RoleOf) -> N
                 bits = zeros if close and zeros >= 2 else 0
         elif len(single) > 2:
             continue
-        found[before].claims.append(Claim((Kind.END, words[at].place), words[at].text, wide, bits, bits is not None))
+        found[before].claims.append(
+            Claim((Kind.END, words[at].place), words[at].text, wide, bits, bits is not None)
+        )

@@ -15,6 +15,7 @@ from blocklists.words import COMMENT, COMMENT_MARKS, DELIMITERS, clean, mentions
 
 _MAX_TITLE = 8  # lines above the first address that are neither empty nor comments
 HOST_NAME = re.compile(r"([\w-]+\.)+[^\W\d][\w-]+\.?([:@]\d+)?|localhost|\w+://\S+")
+_HOST_HEADING = re.compile(r"url|stamp|upstream|sni|(host|server)([ _]?name)?", re.I)
 _INTEGER = re.compile(r"\d{9,}|0x[0-9a-f]{8}", re.I)  # an address in a form that is not read
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
@@ -75,7 +76,9 @@ def open_sheet(listing: Listing) -> Sheet:
         if len(above) > _MAX_TITLE:
             break
     if above and (len(above) > _MAX_TITLE or not _names_address_column(above[-1][1])):
-        return Sheet(listing.name, None, [], chain(above, lines))  # no header after all: these lines are errors
+        return Sheet(
+            listing.name, None, [], chain(above, lines)
+        )  # no header after all: these lines are errors
     return _sheet(listing, above, "", None, lines)
 
 
@@ -85,9 +88,13 @@ def _is_data(text: str) -> bool:
     return mentions_address(text) or bool(named or _INTEGER.fullmatch(first))
 
 
-def _sheet(listing: Listing, above: list[Line], comment: str, row: str | None, lines: Iterator[Line]) -> Sheet:
+def _sheet(
+    listing: Listing, above: list[Line], comment: str, row: str | None, lines: Iterator[Line]
+) -> Sheet:
     for number, line in above:
-        listing.say(logging.INFO, f"{listing.name}:{number}: skipped as a title or header: {clean(line)[:60]!a}")
+        listing.say(
+            logging.INFO, f"{listing.name}:{number}: skipped as a title or header: {clean(line)[:60]!a}"
+        )
     header = above[-1][1] if above else ""
     delimiter = _delimiter(header, header if row is None else row)
     if above and delimiter:
@@ -97,7 +104,7 @@ def _sheet(listing: Listing, above: list[Line], comment: str, row: str | None, l
 
 
 def _loose_headings(line: str, row: str) -> list[str]:
-    """A comment, or words with only spaces between them, are a header if they fit the row and name an extent."""
+    """A comment, or words with spaces between them, are a header if they fit the row and name an extent."""
     apart = f"[{DELIMITERS}]" if re.search(f"[{DELIMITERS}]", line) else r"\s+"
     headings = [cell.strip('" ') for cell in re.split(apart, clean(line).lower())]
     cells = re.split(f"[{DELIMITERS}]" if re.search(f"[{DELIMITERS}]", row) else r"\s+", clean(row))
@@ -135,7 +142,13 @@ def _names_address_column(line: str) -> bool:
 
 
 def _is_header_of(header: str, row: str) -> bool:
-    """Whether a row without any address is nonetheless data, and so an error."""
+    """Whether a row without any address is nonetheless data: a named server, or else an error."""
+    pairs = zip(*(re.split(f"[{DELIMITERS}]", text.replace('"', "")) for text in (header, row)), strict=False)
+    if any(
+        _HOST_HEADING.fullmatch(clean(heading)) and HOST_NAME.fullmatch(clean(cell))
+        for heading, cell in pairs
+    ):
+        return True
     full = all(re.split(f"[{DELIMITERS}]", header)[1:] or [""])
     return full and _names_address_column(header) and not _names_address_column(row)
 

@@ -108,13 +108,17 @@ class Verdicts:
         wider = [
             (claim.wide, claim)
             for claim in claims
-            if claim.wide and claim.wide != start and self._columns[table, claim.column].plausible(claim, claim.wide)
+            if claim.wide
+            and claim.wide != start
+            and self._columns[table, claim.column].plausible(claim, claim.wide)
         ]
         wider.sort(key=lambda pair: pair[0].first - pair[0].last)
         chosen: list[Claim] = []
         for wide, claim in wider:
             kind = claim.column[0]
-            if (chosen and _holds(wider[0][0], wide)) or (kind is Kind.END and _is_two_addresses(wide, claim)):
+            if (chosen and _holds(wider[0][0], wide)) or (
+                kind is Kind.END and _is_two_addresses(wide, claim)
+            ):
                 continue
             why = f"may be {kind} (a header, a / or a - would settle it)"
             if not self._listing.doubt(line, wide, why, claim.text):

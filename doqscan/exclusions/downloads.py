@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from blocklists.errors import DoqscanError, InputError
+from blocklists.listing import silent
 from blocklists.lists import read_list
+from doqscan.exclusions.copies import copied_url
 from doqscan.files import replacing
 
 log = logging.getLogger(__name__)
@@ -32,8 +34,7 @@ def refreshed(name: str, folder: Path) -> str:
 
     The copy's path stands for its URL too, so a resumed scan refreshes it.
     """
-    source = Path(name).with_suffix(".url") if Path(name).parent == folder else None
-    url = source.read_text() if source and source.exists() else name
+    url = copied_url(name, folder) or name
     if "://" not in url:
         return name
     if not url.startswith("https://"):
@@ -58,7 +59,7 @@ def _replace(copy: Path, url: str) -> None:
         _download(url, draft)
         draft.flush()
         try:
-            addresses = read_list(draft.name)
+            addresses = read_list(draft.name, excluding=True, say=silent)  # the gate reads it again
         except InputError as error:
             raise ValueError(str(error).replace(draft.name, "the download")) from None
         if not addresses:

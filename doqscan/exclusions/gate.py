@@ -6,7 +6,8 @@ from contextlib import asynccontextmanager
 
 from blocklists.addresses import Address, format_range
 from blocklists.gate import Gate
-from blocklists.lists import Entry, read_entries
+from blocklists.listing import Entry, silent
+from blocklists.lists import read_entries
 from blocklists.reserved import RESERVED
 
 
@@ -22,7 +23,7 @@ async def opened(gate: Gate) -> AsyncIterator[Gate]:
 
 def listed_exclusions(gate: Gate, address: Address) -> Iterator[dict[str, str | None]]:
     """Each reserved range and blocklist line that holds the address."""
-    lists = {path: read_entries(path) for path in gate.blocklists}
+    lists = {path: read_entries(path, excluding=True, say=silent) for path in gate.blocklists}
     if not gate.allow_reserved:
         lists["reserved"] = (Entry(interval, "", 0) for interval in RESERVED.intervals())
     for name, entries in lists.items():

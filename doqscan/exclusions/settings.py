@@ -9,10 +9,12 @@ from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sources import Source
 from blocklists.text import FileName, is_piped
+from doqscan.exclusions.copies import copied_url
 from doqscan.inventory.watched import Register
 from doqscan.location import Location
 
 _PIPE = "-"
+_COPIES = "blocklists"  # the folder of the downloaded lists
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +31,8 @@ class GateSettings:
         """A gate that also holds the inventory's opt-outs. Blocklists that are URLs are downloaded now."""
         register = Register(replace(location, url=self.db or location.url))
         files = self.downloaded(location).blocklists
-        return Gate(self.allow_reserved, files, self.allowlists, [register, *sources], self.contact)
+        urls = {os.fspath(name): url for name in files if (url := copied_url(name, location.home / _COPIES))}
+        return Gate(self.allow_reserved, files, self.allowlists, [register, *sources], self.contact, urls)
 
     def downloaded(self, location: Location) -> Self:
         """With a fresh local copy in place of each URL."""
@@ -37,7 +40,7 @@ class GateSettings:
             return self
         from doqscan.exclusions.downloads import refreshed  # brings in ssl and http
 
-        files = (refreshed(os.fspath(name), location.home / "blocklists") for name in self.blocklists)
+        files = (refreshed(os.fspath(name), location.home / _COPIES) for name in self.blocklists)
         return replace(self, blocklists=tuple(dict.fromkeys(files)))
 
     @property

@@ -1,29 +1,41 @@
-"""Reads endpoints from lists, from our own output, and from ZMap's and masscan's."""
+"""Reads endpoints from lists of servers, from our own output, and from other scanners' results."""
 
-import json
-import re
-from collections.abc import Iterator, Mapping
+import logging
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
-from blocklists.addresses import Address, parse_address, parse_interval, quoted
+from blocklists.addresses import Address
 from blocklists.errors import InputError
-from blocklists.lists import sheet_entries
-from blocklists.rows.sheets import Line, Sheet, open_sheet, plain_lines
-from blocklists.sets import AddressSet
-from blocklists.text import MAX_LINE, FileName, display_name, read_lines
-from blocklists.words import clean, split_line
+from blocklists.formats import json_lists, scan_results, table
+from blocklists.formats.plain import Lines
+from blocklists.formats.recognition import recognise, sheet_entries
+from blocklists.json_values import read_values
+from blocklists.listing import Entry, Listing, Say
+from blocklists.results.fields import ADDRESS_KEYS, PORT_KEYS, first_of, results_of
+from blocklists.results.result import Reply, Result
+from blocklists.rows.headings import ADDRESS_HEADING
+from blocklists.rows.sheets import Sheet, open_sheet, plain_lines
+from blocklists.text import FileName, Line
+from blocklists.words import clean
+from doqscan.formats.server_lines import line_servers, parse_targets, servers_in
+from doqscan.formats.servers import Server, UnreadStamp, parse_port
+from verifier.text import is_hostname
 
-MAX_BLOCK = 1 << 24  # addresses that one block or range may stand for
+log = logging.getLogger(__name__)
 
-_COMMENTS = ("#", "//")  # a row of CSV may start with a semicolon
-_IP_KEYS = ("ip", "saddr", "address", "ip address", "ip_address", "addr")
-_PORT_KEYS = ("port", "sport")
-_WITH_PORT = re.compile(r"([0-9.]+|\[.*\]):(\w*)")
-_PAIR = re.compile(r'"?([^\s,;"]+)"?\s*[,;\t ]\s*"?(\d+)"?[,;\s]*(#.*)?')
-_MASSCAN = re.compile(r"(open|closed|banner) (\w+) (\d+) (\S+)( .*)?")
-_BETWEEN_OBJECTS = re.compile(r"[\s,\[\]]*(\{\s*finished\s*:\s*1\s*\}[\s\]]*)?")
+_NAME_KEYS = ("server_name", "server name", "sni")
+# Where a row without an address has its server.
+_HOST_KEYS = ("url", "stamp", "upstream", "server", "host", "hostname", *_NAME_KEYS)
+
+# A line of text, a row with named fields, another scanner's result, or an entry of an address list.
+_Item = str | Mapping[str, Any] | Result | Entry
+
+
+class Listed(NamedTuple):
+    server: Server
+    fields: Mapping[str, Any]  # the whole CSV row (as text) or JSON object
+    line: int
 
 
 @dataclass(frozen=True)
@@ -34,101 +46,142 @@ class Row:
     where: str = ""  # file and line
 
 
+def parse_endpoints(text: str) -> Iterator[tuple[Address, int | None]]:
+    """Like `parse_targets`, where no name is looked up."""
+    for server in parse_targets(text):
+        if server.ip is None:
+            raise InputError(f"{server.name} is not an IP address, and is not looked up here")
+        yield server.ip, server.port
+
+
 def read_endpoints(path: FileName) -> Iterator[tuple[Address, int | None]]:
     return ((row.ip, row.port) for row in read_rows(path))
 
 
 def read_rows(path: FileName) -> Iterator[Row]:
-    """The file's endpoints as they arrive. Rows that their tool marks as no success are left out."""
-    name = display_name(path)
-    lines = read_lines(path)
-    first = next(
-        (line for line in lines if clean(line[1]) and not clean(line[1]).startswith(_COMMENTS)), None
-    )
-    if first is None:
-        return
-    lines = chain([first], lines)
-    items: Iterator[tuple[int, Any]]
-    if re.match(r"\{|\[\s*(\{|\]|$)", clean(first[1])):
-        items = _objects(name, lines)
-    elif re.match(r"ip +port\b", clean(first[1])):  # our own table
-        items = _table_rows(lines)
-    elif _MASSCAN.fullmatch(clean(first[1])):
-        items = plain_lines(lines)
-    else:
-        items = _sheet_items(open_sheet(name, lines))
-    for number, item in items:
-        where = f"{name}:{number}"
+    """The file's DoQ endpoints that have an address. A name is kept as the field `server_name`."""
+    listing = Listing(path, live=True)
+    for server, fields, line in _listed(listing):
+        if server.ip is None:
+            listing.leave_out(line, "it has a name and no address; `verify` looks names up")
+        elif server.protocol not in (None, "doq"):
+            listing.leave_out(line, "its URL or stamp is not one of DoQ")
+        else:
+            named = {**fields, "server_name": server.name} if server.name else fields
+            yield Row(server.ip, server.port, named, f"{listing.name}:{line}")
+    listing.finish()
+
+
+def read_servers(path: FileName, say: Say = log.log) -> Iterator[Server]:
+    """The file's servers as they arrive. Of a scanner's results, only UDP replies count."""
+    listing = Listing(path, say=say, live=True)
+    yield from (listed.server for listed in _listed(listing))
+    listing.finish()
+
+
+def _listed(listing: Listing) -> Iterator[Listed]:
+    lines = Lines(listing)  # for those that only an address list has, such as a start and an end
+    for number, item in _items(listing):
         try:
-            for ip, port in _from_line(item) if isinstance(item, str) else _from_fields(item):
-                yield Row(ip, port, {} if isinstance(item, str) else item, where)
+            fields = item if isinstance(item, Mapping) else {}
+            yield from (Listed(server, fields, number) for server in _servers(listing, lines, number, item))
+        except UnreadStamp:
+            listing.leave_out(number, "it is a stamp of DNSCrypt or Oblivious DoH")
         except InputError as error:
-            raise InputError(f"{where}: {error}") from None
+            raise listing.error(number, error) from None
+    for entry in lines.finish():
+        try:
+            yield from (Listed(server, {}, entry.line) for server in servers_in(entry.interval))
+        except InputError as error:
+            raise listing.error(entry.line, error) from None
 
 
-def parse_endpoints(text: str) -> Iterator[tuple[Address, int | None]]:
-    """`ip`, `ip:port`, `[v6]:port`, or a block or range of addresses. Raises before it yields."""
-    if endpoint := _WITH_PORT.fullmatch(text.strip()):
-        return iter([(parse_address(endpoint[1]), _port(endpoint[2]))])
-    interval = parse_interval(text)
-    if interval.first == interval.last:
-        return iter([(interval.addresses()[0], None)])
-    if interval.last - interval.first >= MAX_BLOCK:
-        raise InputError(
-            f"{quoted(text)} is more than {MAX_BLOCK:,} addresses; find the responders with `scan`"
-        )
-    return ((ip, None) for ip in AddressSet.from_intervals([interval]).addresses())
-
-
-def _port(value: object) -> int:
-    text = str(value).strip().removesuffix(".0")
-    if not (text.isascii() and text.isdigit() and len(text) <= 5 and 0 < int(text) < 65536):
-        raise InputError(f"{quoted(str(value))} is not a port from 1 to 65535")
-    return int(text)
-
-
-def _from_line(line: str) -> Iterator[tuple[Address, int | None]]:
-    if masscan := _MASSCAN.fullmatch(line):
-        if masscan[1] == "open" and masscan[2] == "udp":
-            yield parse_address(masscan[4]), _port(masscan[3])
-    elif pair := _PAIR.fullmatch(line):
-        yield parse_address(pair[1]), _port(pair[2])
+def _servers(listing: Listing, lines: Lines, number: int, item: _Item) -> Iterator[Server]:
+    if isinstance(item, Entry):
+        yield from servers_in(item.interval)
+    elif isinstance(item, Result):
+        if item.reply is not Reply.UDP:
+            listing.leave_out(number, item.reply)
+            return
+        for server in parse_targets(clean(item.address).partition("#")[0]):
+            port = server.port if item.port is None else parse_port(item.port)
+            yield Server(server.ip, port, server.name, server.protocol, server.path)
+    elif isinstance(item, str):
+        found = line_servers(item)
+        if isinstance(found, list):
+            yield from found
+            return
+        for inner in lines.add(number, item) if found is None else [found]:
+            yield from _servers(listing, lines, number, inner)
     else:
-        yield from chain(*[parse_endpoints(word) for word in split_line(line)[0]])
+        name = _server_name(item)
+        host = first_of(item, (*ADDRESS_KEYS, *_HOST_KEYS))
+        for result in results_of({**item, "ip": host}):
+            for server in _servers(listing, lines, number, result):
+                named = name if name and server.ip is not None else server.name
+                yield Server(server.ip, server.port, named, server.protocol, server.path)
 
 
-def _from_fields(fields: Mapping[str, Any]) -> Iterator[tuple[Address, int | None]]:
-    if str(fields.get("success")).lower() in ("0", "false"):
-        return
-    text = next((fields[key] for key in _IP_KEYS if fields.get(key)), None)
-    if not isinstance(text, str):
-        raise InputError("there is no address under 'ip' or 'saddr'")
-    if isinstance(fields.get("ports"), list):
-        for found in fields["ports"]:
-            if not isinstance(found, dict):
-                raise InputError("'ports' must hold objects with a 'port'")
-            if found.get("proto", "udp") == "udp" and found.get("status", "open") == "open":
-                yield parse_address(text), _port(found.get("port"))
-        return
-    port = next((fields[key] for key in _PORT_KEYS if fields.get(key) not in (None, "")), None)
-    for ip, own_port in parse_endpoints(text):
-        yield ip, own_port if port is None else _port(port)
+def _server_name(fields: Mapping[str, Any]) -> str | None:
+    if (given := first_of(fields, _NAME_KEYS)) is None:
+        return None
+    if not isinstance(given, str) or not is_hostname(name := given.lower().removesuffix(".")):
+        raise InputError(f"the server_name {ascii(given)[:100]} is not a host name")
+    return name
 
 
-def _sheet_items(sheet: Sheet) -> Iterator[tuple[int, Any]]:
-    if sheet.delimiter is None:
+def _items(listing: Listing) -> Iterable[tuple[int, _Item]]:
+    format = recognise(listing)
+    if format is json_lists:
+        return _json_items(listing)
+    if format is scan_results:
+        return scan_results.results(listing)
+    if format is not None:
+        return _numbered(format.read(listing))
+    if listing.first.split()[:2] == ["ip", "port"] and "\t" not in listing.first:
+        return _table_rows(listing.lines())
+    return _sheet_items(listing, open_sheet(listing))
+
+
+def _has_server(keys: Collection[str]) -> bool:
+    """Beside a column of blocks, a column of names is a note."""
+    if any(key in keys for key in (*ADDRESS_KEYS, "saddr_raw")):
+        return True
+    return any(key in keys for key in _HOST_KEYS) and not any(map(ADDRESS_HEADING.search, keys))
+
+
+def _numbered(entries: Iterable[Entry]) -> Iterator[tuple[int, _Item]]:
+    return ((entry.line, entry) for entry in entries)
+
+
+def _json_items(listing: Listing) -> Iterator[tuple[int, _Item]]:
+    walk = json_lists.Walk(listing)
+    for value in read_values(listing):
+        if isinstance(value.value, list) and all(isinstance(item, str) for item in value.value):
+            yield from ((value.line, clean(item)) for item in value.value)
+        elif isinstance(value.value, dict) and _has_server(value.value):
+            yield value.line, value.value
+        else:
+            yield from _numbered(walk.entries(value))
+    yield from _numbered(walk.finish())
+
+
+def _sheet_items(listing: Listing, sheet: Sheet) -> Iterable[tuple[int, _Item]]:
+    headings = set(sheet.headings)
+    if not headings and sheet.delimiter is None:
         return plain_lines(sheet.lines)
-    if set(sheet.headings) & set(_IP_KEYS):
+    is_list = table.names_extent(sheet) and not headings & {*PORT_KEYS, "saddr"}
+    if sheet.delimiter and _has_server(headings) and not is_list:
         return ((number, dict(zip(sheet.headings, cells, strict=False))) for number, cells in sheet.rows())
-    if not sheet.headings:
-        return ((number, " ".join(cells).strip()) for number, cells in sheet.rows())
-    if any("port" in heading.split() for heading in sheet.headings):
+    if not headings:
+        return ((number, ",".join(cells).strip(",")) for number, cells in sheet.rows())
+    if any("port" in heading.split() for heading in headings):
         raise InputError(f"{sheet.name}: name the columns 'ip' and 'port'")
-    return ((entry.line, "-".join(map(str, entry.interval.addresses()))) for entry in sheet_entries(sheet))
+    return _numbered(sheet_entries(listing, sheet))
 
 
-def _table_rows(lines: Iterator[Line]) -> Iterator[tuple[int, Any]]:
-    """The first three columns. Beyond them, empty cells make it unsafe to split at spaces."""
+def _table_rows(lines: Iterator[Line]) -> Iterator[tuple[int, _Item]]:
+    """Our own table's first three columns. Beyond them, empty cells make it unsafe to split at spaces."""
     rows = plain_lines(lines)
     headings = next(rows)[1].split()[:3]
     for number, text in rows:
@@ -136,33 +189,3 @@ def _table_rows(lines: Iterator[Line]) -> Iterator[tuple[int, Any]]:
         if cells and not cells[0].isdigit():
             cells.insert(0, "")  # no port
         yield number, dict(zip(headings, [ip, *cells], strict=False))
-
-
-def _objects(name: str, lines: Iterator[Line]) -> Iterator[tuple[int, Any]]:
-    """The objects of JSON Lines, or of an array however it is laid out, closed or not."""
-    decoder = json.JSONDecoder()
-    pending, start = "", 0
-    for number, line in lines:
-        if not pending and clean(line).startswith(_COMMENTS):
-            continue
-        pending, start = pending + line + "\n", start if pending else number
-        if number > start and "}" not in line and len(pending) < MAX_LINE:
-            continue
-        position = 0
-        while (position := _next_object(pending, position)) < len(pending):
-            try:
-                item, position = decoder.raw_decode(pending, position)
-            except (ValueError, RecursionError) as error:
-                if getattr(error, "pos", 0) >= len(pending) - 1 and len(pending) < MAX_LINE:
-                    break  # it goes on in the next line
-                raise InputError(f"{name}:{start}: this is not valid JSON") from None
-            yield start, item if isinstance(item, dict) else str(item)
-        pending = pending[position:]
-    if pending:
-        raise InputError(f"{name}:{start}: the file ends inside this JSON object; remove or complete it")
-
-
-def _next_object(text: str, position: int) -> int:
-    between = _BETWEEN_OBJECTS.match(text, position)
-    assert between is not None
-    return between.end()

@@ -31,7 +31,7 @@ _STAMP_HEADER = 9  # the type, and eight bytes of properties
 _URL = re.compile(r"(\w+)://([^/#?]*)([^#]*)(#.*)?", re.S)
 _WITH_PORT = re.compile(r"(\[.*\]|[^:@]*):([^:]*)|(.*)@(.*)", re.S)
 # What a resolver library might take for an address, or a person meant as one, is never looked up.
-_MEANT_AS_ADDRESS = re.compile(r".*:.*|(.*\.)?\d[^.]*\.?|(\d+\.){3}[^.]*", re.S)
+_MEANT_AS_ADDRESS = re.compile(r".*[:*].*|(.*\.)?\d[^.]*\.?|(\d+\.){3}[^.]*|[\d.-]+(\.x)+", re.S)
 
 
 class UnreadStamp(InputError):
@@ -74,16 +74,20 @@ def parse_name(text: str) -> str:
         name = name if name.isascii() else name.encode("idna").decode()
     except UnicodeError:
         name = ""
-    if not is_hostname(name) or _MEANT_AS_ADDRESS.fullmatch(name):
+    if not is_hostname(name) or is_meant_as_address(name):
         raise InputError(f"{quoted(text)} is not a host name")
     return name
+
+
+def is_meant_as_address(text: str) -> bool:
+    return _MEANT_AS_ADDRESS.fullmatch(text) is not None
 
 
 def _host_and_port(text: str) -> Server:
     host, port = text, None
     if both := _WITH_PORT.fullmatch(text):
         host, port = both[1] or both[3] or "", parse_port(both[2] or both[4] or "")
-    if _MEANT_AS_ADDRESS.fullmatch(host):
+    if is_meant_as_address(host):
         return Server(ip=parse_address(host), port=port)
     return Server(name=parse_name(host), port=port)
 

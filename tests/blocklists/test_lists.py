@@ -3,24 +3,13 @@ import logging
 import lzma
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from blocklists import lists
 from blocklists.errors import InputError
 from blocklists.lists import read_entries, read_list
 from blocklists.sets import AddressSet
-
-
-@pytest.fixture(scope="module")
-def saved(tmp_path_factory):
-    path = tmp_path_factory.mktemp("lists") / "list.txt"
-
-    def save(content):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
 
 
 @pytest.mark.parametrize(
@@ -38,6 +27,11 @@ def saved(tmp_path_factory):
         ("127.10.0.5 -127.10.0.9", ["127.10.0.5-127.10.0.9"]),
         ("127.10.0.5\u2013127.10.0.9", ["127.10.0.5-127.10.0.9"]),
         ("127.10.0.5\xa0\u2013\xa0127.10.0.9", ["127.10.0.5-127.10.0.9"]),
+        ("127.10.0.5-9", ["127.10.0.5-127.10.0.9"]),
+        ("127.10.*.*", ["127.10.0.0/16"]),
+        ("127.10.2-3.x", ["127.10.2.0/23"]),
+        ("127.10.0.5 to 127.10.0.9", ["127.10.0.5-127.10.0.9"]),
+        ("127.10.0.1 - 03.02.2026", ["127.10.0.1"]),
         ("127.10.0.1, 127.10.0.2 127.10.0.3", ["127.10.0.1-127.10.0.3"]),
         ("127.10.0.1;127.10.0.2", ["127.10.0.1-127.10.0.2"]),
         ("127.10.0.0/24  # asked by mail from 127.99.0.1", ["127.10.0.0/24"]),
@@ -79,13 +73,18 @@ def test_a_line_is_read_as_its_author_meant(saved, before, line, expected):
         ("127.10.0.0/255.0.255.0", "netmask with gaps"),
         ("127.10.0", "four numbers"),
         ("127.10.0.9-127.10.0.5", "backwards"),
-        ("127.10.0.5-9", "both addresses in full"),
-        ("127.10.0.5 - 9", "both addresses in full"),
+        ("127.10.0.9-5", "backwards"),
+        ("127.10.0.5-300", "300 is not from 0 to 255"),
+        ("127.10.0.5 -", "incomplete range"),
+        ("127.10.0.0 - 1.255", "not an IP address"),
+        ("127.10.0.0/24 - 127.10.9.0/24", "range of blocks"),
+        ("127.10.0.0 255.0.255.0", "not a mask for"),
+        ("127.10.0.0/24; Example; 127.20.0.300/24", "300 is not"),
         ("127.10.0.1-2001:db8::1", "mixes"),
-        ("127.10.*.*", "not an IP address"),
+        ("127.10.*.1", "not one unbroken range"),
         ("127.10.0.1:853", "has a port"),
         ("2001:db8:::1", "not an IP address"),
-        ("127.10.0.1 to 127.10.0.9", "address in the note"),
+        ("127.10.0.1 and 127.10.0.9", "address in the note"),
         ("127.10.0.1\x00\x1b[2J", r"\\x00\\x1b"),
     ],
 )
@@ -102,9 +101,12 @@ def test_a_bad_line_names_the_file_the_line_and_the_cause(saved, before, line, c
         ("127.10.0.1\nmy-host.example.test\n", ":2: my-host.example.test .* names are never looked up"),
         ("127.10.0.1\nand so on\n", ":2: and is not an IP address"),
         ("nothing here\n", ":1: nothing is not"),
-        ("<html>\n<title>Network error</title>\n", ":1: <html> is not"),
+        ("2131361792\n127.10.0.1\n", ":1: 2131361792 is an integer"),
+        ('"2131361792","2131362047","ZZ"\n', ":1: 2131361792 is an integer"),
         ("Opt-outs for 127.10.0.0/24\nip,note\n127.11.0.1,a\n", ":1: "),
-        ("127.10.0.0 255.255.255.0\n", "looks like a netmask"),
+        ("network,mask\n127.10.0.0,class C\n", ":2: class C is neither a mask nor"),
+        ("network,prefix\n127.10.0.0,33\n", ":2: 33 is not a prefix length"),
+        ("start,end\n127.10.0.9,127.10.0.1\n", ":2: the range from .* runs backwards"),
         ("ip,note\n127.10.0.1,a\n127.10.0.300,b\n", ":3: 127.10.0.300"),
         ("ip,note\n127.10.0.300,b\n", ":2: 127.10.0.300"),
         ("ip,note\ndns.example.test,b\n127.10.0.1,a\n", ":2: dns.example.test"),
@@ -169,6 +171,7 @@ def test_a_skipped_title_and_header_are_mentioned(saved, caplog):
     assert [message.partition("list.txt")[2] for message in caplog.messages] == [
         ":1: skipped as a title or header: 'Our list'",
         ":2: skipped as a title or header: 'ip,note'",
+        " holds 1 address",
     ]
 
 
@@ -195,12 +198,13 @@ def test_nested_overlapping_and_repeated_entries_merge(saved):
     assert list(map(str, read_list(saved(content)).networks())) == ["127.10.0.0/23"]
 
 
-@pytest.mark.parametrize("content", ["127.10.0.1\n" * 1001, "127.10.0.1 " * 1001], ids=["lines", "one line"])
-def test_too_many_entries_are_refused(saved, monkeypatch, content):
+@pytest.mark.parametrize("end", ["\n", " "], ids=["lines", "one line"])
+def test_too_many_entries_are_refused(saved, monkeypatch, end):
+    entries = [f"127.{number // 9}.{number % 9}.7{end}" for number in range(1001)]
     monkeypatch.setattr(lists, "MAX_ENTRIES", 1000)
-    assert read_list(saved(content[11:])).size == 1
+    assert read_list(saved("".join(entries[1:]))).size == 1000
     with pytest.raises(InputError, match="more than the limit of 1,000 entries"):
-        read_list(saved(content))
+        read_list(saved("".join(entries)))
 
 
 def test_a_missing_file_is_named(tmp_path):
@@ -208,13 +212,28 @@ def test_a_missing_file_is_named(tmp_path):
         read_list(tmp_path / "absent.txt")
 
 
-PIECES = ["127.10.0.1", "2001:db8::1", "ip", "0", "/24", "é", *' ,;\t\n\r"#-./:[]\x00']
+PIECES = ["127.10.0.0", "127.10.0.255", "255.255.255.0", "0.0.0.0", "2001:db8::", "24", "256", "0x", "é", "²"]
+PIECES += [
+    "ip",
+    "start",
+    "end",
+    "mask",
+    "size",
+    "exclude",
+    "inetnum",
+    "ipv4",
+    "open udp ",
+    "<nmaprun>",
+    "/24",
+]
+PIECES += ' ,;|\t\n\r"#-*=./:[]{}0\x00'
 
 
-@given(st.lists(st.sampled_from(PIECES), max_size=25).map("".join) | st.binary(max_size=40))
-def test_any_content_is_read_or_refused_with_its_name(saved, content):
+@settings(max_examples=500)
+@given(st.lists(st.sampled_from(PIECES), max_size=16).map("".join) | st.binary(max_size=40))
+def test_any_content_is_refused_with_its_name_or_read_no_narrower_for_an_exclusion(saved, content):
     try:
-        assert read_list(saved(content)).size >= 0
+        assert not read_list(saved(content)) - read_list(saved(content), excluding=True)
     except InputError as error:
         assert "list.txt" in str(error) and str(error).isprintable()
 

@@ -17,7 +17,7 @@ GOOD = b"HTTP/1.0 200 OK\r\n\r\n127.10.0.0/24\n"
 BAD = {
     "Not Found": b"HTTP/1.0 404 Not Found\r\n\r\n127.11.0.1\n",
     "empty": b"HTTP/1.0 200 OK\r\n\r\n# nothing today\n",
-    "the download:1": b"HTTP/1.0 200 OK\r\n\r\n<html>Please log in</html>\n",
+    "the download: this is a web page": b"HTTP/1.0 200 OK\r\n\r\n<html>Please log in</html>\n",
     "cut short": b"HTTP/1.0 200 OK\r\nContent-Length: 99\r\n\r\n127.11.0.1\n",
     "Found": b"HTTP/1.0 302 Found\r\nLocation: http://127.0.0.1:9/\r\n\r\n",
 }

@@ -1,9 +1,12 @@
 import json
+import logging
+from ipaddress import ip_address
 
 import pytest
 
 from blocklists.errors import InputError
-from doqscan.formats.endpoints import parse_endpoints, read_endpoints, read_rows
+from doqscan.formats import upstreams
+from doqscan.formats.endpoints import parse_endpoints, read_endpoints, read_rows, read_servers
 
 WITH_PORTS = [("127.10.0.1", 853), ("2001:db8::1", 8853)]
 OBJECTS = [{"ip": ip, "port": port, "note": "{["} for ip, port in WITH_PORTS]
@@ -59,7 +62,9 @@ def test_a_scan_that_found_nothing_gives_nothing(tmp_path, content):
         ("127.10.0.1:853\n127.10.0.1:0\n", "found:2: 0 is not a port"),
         ("127.10.0.1,70000\n", "found:1: 70000 is not a port"),
         ("ip,port\n127.10.0.1,dns\n", "found:2: dns is not a port"),
-        ("dns.example.test:853\n", "found:1: dns.example.test:853 is not an IP"),
+        ("a.test b.test\n", "found:1: there is a server in the note"),
+        ("ip,server_name\n127.10.0.1,a b\n", "found:2: the server_name 'a b' is not a host name"),
+        ("saddr_raw,sport\n16779903,853\n", "found:2: .* saddr_raw is not read"),
         ('{"ip": "127.10.0.1"}\n{"ip": 5}\n', "found:2: there is no address"),
         ('{"ip": "127.10.0.1"}\n{"ip" "127.10.0.1"}\n', "found:2: this is not valid JSON"),
         ('{"ip": "127.10.0.1"}\n{"ip": \n', "found:2: the file ends inside"),
@@ -89,3 +94,63 @@ def test_a_table_keeps_the_status_of_its_rows(tmp_path):
 
 def test_a_mapped_endpoint_is_ipv4():
     assert [(str(ip), port) for ip, port in parse_endpoints("[::ffff:127.10.0.1]:853")] == WITH_PORTS[:1]
+
+
+STAMP = upstreams.stamp(ip_address("127.10.0.1"), 784, "a.test")
+DNSCRYPT = "sdns://AQAAAAAAAAAACTEyNy4wLjAuMQ"
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("quic://a.test\nquic://b.test:784 Example", [(None, 853, "a.test"), (None, 784, "b.test")]),
+        (
+            "a.test  # first\nb.test:784\nc.test,8853",
+            [(None, None, "a.test"), (None, 784, "b.test"), (None, 8853, "c.test")],
+        ),
+        ("Our resolvers\n1.dns.test", [(None, None, "1.dns.test")]),
+        (f"{STAMP}\n{DNSCRYPT}", [("127.10.0.1", 784, "a.test")]),
+        ("127.10.0.1@784#a.test\n::1@853", [("127.10.0.1", 784, None), ("::1", 853, None)]),
+        ("127.10.0.1 a.test https://b.test/about", [("127.10.0.1", None, None)]),
+        ("127.10.0.1:784 https://b.test/about", [("127.10.0.1", 784, None)]),
+        ("127.10.0.1,8853,Example", [("127.10.0.1", 8853, None)]),
+        (
+            "ip;port;server_name\n127.10.0.1;784;A.test.\n::1;;\n;853;b.test",
+            [("127.10.0.1", 784, "a.test"), ("::1", None, None), (None, 853, "b.test")],
+        ),
+        ("who,url\nExample,quic://a.test", [(None, 853, "a.test")]),
+        ("network,host\n127.10.0.1/32,a.test", [("127.10.0.1", None, None)]),
+        ('{"ip":"127.10.0.1","port":784,"server_name":"a.test"}', [("127.10.0.1", 784, "a.test")]),
+        ('["quic://a.test", "127.10.0.1:784"]', [(None, 853, "a.test"), ("127.10.0.1", 784, None)]),
+    ],
+)
+def test_a_server_keeps_its_name_and_no_name_in_a_note_becomes_one(tmp_path, content, expected):
+    (tmp_path / "found").write_text(content)
+    found = read_servers(tmp_path / "found")
+    assert [(server.ip and str(server.ip), server.port, server.name) for server in found] == expected
+
+
+def test_an_import_takes_the_doq_servers_that_hold_an_address(tmp_path, caplog):
+    (tmp_path / "found").write_text(f"quic://b.test\n{STAMP}\ntls://127.10.0.2\nc.test\n")
+    with caplog.at_level(logging.INFO):
+        rows = [(str(row.ip), row.port, row.fields) for row in read_rows(tmp_path / "found")]
+    assert rows == [("127.10.0.1", 784, {"server_name": "a.test"})]
+    assert [message.partition("found:")[2] for message in caplog.messages] == [
+        "1: left out 2 rows like this one: it has a name and no address; `verify` looks names up",
+        "3: left out 1 row: its URL or stamp is not one of DoQ",
+    ]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "127.10.0.0,127.10.0.255,ZZ",
+        "127.10.0.0 255.255.255.0",
+        "address,size\n127.10.0.0,256",
+        "* 127.10.0.*",
+        '{"prefixes":[{"ip_prefix":"127.10.0.0/24"}]}',
+        "inetnum: 127.10.0.0 - 127.10.0.255\nnetname: EXAMPLE",
+    ],
+)
+def test_an_address_list_gives_each_of_its_addresses(tmp_path, content):
+    assert endpoints(tmp_path, content) == [(f"127.10.0.{host}", None) for host in range(256)]

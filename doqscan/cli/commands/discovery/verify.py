@@ -12,16 +12,19 @@ from typing import Any
 import click
 from tqdm import tqdm
 
+from blocklists.addresses import Address
 from blocklists.errors import InputError
 from blocklists.gate import Gate
+from blocklists.sets import AddressSet
 from doqscan.cli.base import command, location, progress, run_async
 from doqscan.cli.card import render_card
-from doqscan.cli.endpoints import EndpointInput, endpoint_options
+from doqscan.cli.endpoints import EndpointInput, endpoint_options, resolver_option
 from doqscan.cli.messages import counted
 from doqscan.cli.options import Output, gate_options, output_options
 from doqscan.cli.verify_flags import verify_options
+from doqscan.exclusions.accounts import all_excluded, excluded_by
 from doqscan.exclusions.settings import GateSettings
-from verifier.record import OTHER_PROTOCOLS, Failure, Record, Status
+from verifier.record import OTHER_PROTOCOLS, Endpoint, Failure, Record, Status
 from verifier.settings import VerifySettings
 
 log = logging.getLogger(__name__)
@@ -34,11 +37,13 @@ _CERTIFICATE = ("sha256", "names", "issuer", "not_after", "key_type", "trusted")
     "verify",
     example="""
     doqscan verify 127.0.1.1 --allow-reserved
+    doqscan verify 127.0.1.1@853#dns.lab.test --allow-reserved
     doqscan scan 127.53.0.0/16 --allow-reserved | doqscan verify -i - --allow-reserved --format jsonl
     """,
 )
 @click.argument("targets", nargs=-1, metavar="[TARGET]...")
 @endpoint_options("Endpoints from a list or a scan's output.", "The DoQ ports of a target that has none.")
+@resolver_option
 @verify_options
 @gate_options
 @output_options("card")
@@ -46,21 +51,23 @@ def cli(
     targets: Sequence[str],
     files: Sequence[str],
     ports: Sequence[int],
+    resolver: Endpoint | None,
     verify_settings: VerifySettings,
     gate_settings: GateSettings,
     output: Output,
 ) -> None:
     """Find out what DNS transports some endpoints serve.
 
-    A TARGET is an address, ip:port, [v6]:port, a block or a range. One address on a terminal gets a card;
-    --format jsonl gives the whole record.
+    A TARGET is an address, ip:port, [v6]:port, a block, a range, a host name, quic://HOST[:PORT] or an sdns://
+    stamp. ADDRESS#NAME sends a name without looking it up. One host on a terminal gets a card; --format jsonl
+    gives the whole record.
     """
     if not targets and not files:
-        raise InputError("no target; give an address, ip:port, or -i FILE")
-    endpoints = EndpointInput(targets, files, ports)
-    tally: Counter[Status | Failure | None] = Counter()
+        raise InputError("no target; give an address, ip:port, a host name, or -i FILE")
+    endpoints = EndpointInput(targets, files, ports, resolver)
+    tally = _Tally()
     with gate_settings.build(location()) as gate:
-        endpoints.check(gate)
+        run_async(endpoints.check(gate))
         chosen = click.get_current_context().params["format"]
         as_card = output.format == "card" or (
             endpoints.one_address and not chosen and output.format == "table"
@@ -70,7 +77,7 @@ def cli(
                 output, lambda emit: run_async(_verify(endpoints, verify_settings, gate, emit, tally))
             )
         finally:
-            _summarize(tally)
+            tally.summarize(gate)
     if fault:
         raise fault
 
@@ -83,20 +90,22 @@ async def _verify(
     settings: VerifySettings,
     gate: Gate,
     emit: Callable[[Record], None],
-    tally: Counter[Status | Failure | None],
+    tally: "_Tally",
 ) -> InputError | None:
     """Returns a fault in streamed input, so that the records before it are kept."""
     from verifier.verify import verify  # aioquic, which `--help` should not wait for
 
     with progress(endpoints.count, unit="endpoint", desc="verifying") as bar:
         try:
-            async with aclosing(verify(endpoints.stream(), settings, gate)) as records:
+            async with aclosing(verify(endpoints.targets(), settings, gate)) as records:
                 async for record in records:
                     emit(record)
-                    tally[record.status if record.conclusive else record.failure] += 1
+                    tally.add(record)
+                    if bar.total is not None:  # --follow-ddr finds more
+                        bar.total = max(bar.total, tally.outcomes.total())
                     bar.update()
         except InputError as error:
-            if not tally:
+            if not tally.outcomes:
                 raise
             return error
     return None
@@ -136,22 +145,41 @@ def _flat(record: Record) -> Mapping[str, Any]:
     row |= {f"certificate_{key}": certificate.get(key) for key in _CERTIFICATE}
     del row["ddr"]
     row |= {key: row.pop(key) for key in ("quic_library", "quic_fingerprint")}  # after the older columns
+    row |= {f"{name}_failure": result and result["failure"] for name, result in protocols.items()}
     return dict.fromkeys(_TABLE) | row
 
 
-def _summarize(tally: Counter[Status | Failure | None]) -> None:
-    if not tally:
-        return
-    verified = sum(tally[status] for status in Status if status is not Status.FAILED)
-    answered = tally[Status.ANSWERED] + tally[Status.RESOLVES]
-    total = counted(tally.total(), "endpoint")
-    if tally[None]:
-        log.info("%s; DoQ was not probed", total)
-    else:
-        log.info(f"{total}: {verified:,} verified, {answered:,} answered, {tally[Status.RESOLVES]:,} resolve")
-    if excluded := tally[Failure.EXCLUDED]:
-        log.warning(
-            f"{excluded:,} excluded by an opt-out, a list or the reserved ranges (see --allow-reserved)"
-        )
-    if local := tally[Failure.LOCAL_ERROR]:
-        log.warning(f"{local:,} could not be tried from this machine; `detail` says why")
+class _Tally:
+    def __init__(self) -> None:
+        self.outcomes: Counter[Status | Failure | None] = Counter()
+        self._excluded: set[Address] = set()
+
+    def add(self, record: Record) -> None:
+        outcome = record.status if record.conclusive else record.failure
+        self.outcomes[outcome] += 1
+        if outcome is Failure.EXCLUDED:
+            self._excluded.add(record.ip)
+
+    def summarize(self, gate: Gate) -> None:
+        if not (tally := self.outcomes):
+            return
+        verified = sum(tally[status] for status in Status if status is not Status.FAILED)
+        answered = tally[Status.ANSWERED] + tally[Status.RESOLVES]
+        total = counted(tally.total(), "endpoint")
+        if tally[None]:
+            log.info("%s; DoQ was not probed", total)
+        else:
+            log.info(
+                f"{total}: {verified:,} verified, {answered:,} answered, {tally[Status.RESOLVES]:,} resolve"
+            )
+        excluded = AddressSet.from_ranges((ip, ip) for ip in self._excluded)
+        if tally[Failure.EXCLUDED] == tally.total():
+            log.warning("%s", all_excluded(gate, excluded))
+        elif excluded:
+            log.warning(
+                "%s excluded, by %s",
+                counted(excluded.size, "address", "addresses"),
+                excluded_by(gate, excluded),
+            )
+        if local := tally[Failure.LOCAL_ERROR]:
+            log.warning(f"{local:,} could not be tried from this machine; `detail` says why")
