@@ -78,7 +78,7 @@ def _apply_ends(words: list[Word], found: dict[int, Address], role: RoleOf) -> l
         numbers = {word.text for word in words}
         if start.first < end.last and {str(start.first), str(end.last)} <= numbers:
             firsts, lasts = ([at] for at in found)
-    used = []
+    used: list[str] = []
     for at in lasts:
         if not firsts:
             break
