@@ -14,7 +14,7 @@ from itertools import chain
 import click
 
 from blocklists.addresses import Address
-from blocklists.errors import DoqscanError, InputError
+from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.listing import Say, silent
 from doqscan.cli.config import FlagOnly
@@ -96,12 +96,14 @@ class EndpointInput:
             for ip in addresses if contact else ():
                 rule.count(ip)
         if named and not count and not self._streams:
-            raise DoqscanError("no target has an address")
+            raise InputError("no target has an address")
         self.count = None if self._streams else count
         self.one_address = len(hosts) == 1 and not self._streams and not self._files
 
     async def targets(self) -> AsyncIterator[Target]:
-        """After `check`. A name stands for each of its addresses."""
+        """A name stands for each of its addresses. To ask a resolver of one's own, call `check` first."""
+        if self._names is None:
+            await self.check(Gate(), contact=False)
         assert self._names is not None
         async for server in self._servers(self._names):
             for ip in [server.ip] if server.ip is not None else await self._names.one(str(server.name)):
@@ -109,7 +111,6 @@ class EndpointInput:
                     yield Target(ip, port, server.name)
 
     async def stream(self) -> AsyncIterator[Endpoint]:
-        await self.check(Gate(), contact=False)
         async for target in self.targets():
             yield target.endpoint
 

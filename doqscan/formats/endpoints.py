@@ -50,7 +50,7 @@ def parse_endpoints(text: str) -> Iterator[tuple[Address, int | None]]:
     """Like `parse_targets`, where no name is looked up."""
     for server in parse_targets(text):
         if server.ip is None:
-            raise InputError(f"{server.name} is not an IP address, and is not looked up here")
+            raise InputError(f"{server.name} is not an IP address; names are never looked up here")
         yield server.ip, server.port
 
 
