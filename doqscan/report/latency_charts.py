@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
@@ -48,20 +48,26 @@ def median_grid(caption: str, rows: Grid, protocols: Sequence[str]) -> Figure:
     return plot(caption, draw)
 
 
-def distributions(caption: str, label: str, quantiles: Mapping[str, Sequence[float]]) -> Figure:
+def line_style(protocol: str) -> dict[str, Any]:
+    dashes = (0, _DASHES[protocol]) if protocol in _DASHES else "solid"
+    return {"color": _COLOURS[protocol], "linestyle": dashes, "label": PROTOCOL_NAMES[protocol]}
+
+
+def distributions(
+    caption: str, label: str, quantiles: Mapping[str, Sequence[float]], unit: str = "ms"
+) -> Figure:
     """`quantiles` has each protocol's values at SHARES."""
 
     def draw(axes: Axes) -> None:
         for name, values in quantiles.items():
-            dashes = (0, _DASHES[name]) if name in _DASHES else "solid"
-            axes.step(values, SHARES, color=_COLOURS[name], linestyle=dashes, label=PROTOCOL_NAMES[name])
+            axes.step(values, SHARES, **line_style(name))
         # A few retransmissions would squeeze everything else into the left edge.
         left = min(0, *(values[-1 - _TAIL] for values in quantiles.values()))
         right = max(0.01, *(min(values[_TAIL], 2 * abs(values[_BULK])) for values in quantiles.values()))
         axes.set_xlim(left, right + 0.05 * (right - left))
         axes.set_ylim(0, 1.01)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.set_xlabel(f"{label} (ms)")
+        axes.set_xlabel(f"{label} ({unit})")
         axes.set_ylabel("Cumulative share")
         axes.grid()
         axes.figure.legend(loc="outside upper center", ncols=3)
