@@ -5,7 +5,7 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 
@@ -14,8 +14,9 @@ from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.exclusions.accounts import excluded_by
-from doqscan.formats.servers import parse_server
+from doqscan.formats.servers import Server, parse_server
 from verifier.record import Endpoint
+from verifier.target import Target
 
 log = logging.getLogger(__name__)
 
@@ -133,7 +134,12 @@ class Names:
         if name not in self._known and name not in self._asked:
             self._asked[name] = asyncio.create_task(self._ask(name))
 
-    async def one(self, name: str) -> list[Address]:
+    async def targets(self, server: Server, ports: Sequence[int]) -> list[Target]:
+        """One for each address and DoQ port of the server."""
+        addresses = await self._one(str(server.name)) if server.ip is None else [server.ip]
+        return [Target(ip, port, server.name) for ip in addresses for port in server.doq_ports(ports)]
+
+    async def _one(self, name: str) -> list[Address]:
         """Its addresses, or none."""
         if name not in self._known:
             self._check(len(self._known) + 1)
@@ -149,7 +155,7 @@ class Names:
             log.info(f"looking up {len(names):,} names, {RATE} a second")
         for name in names:
             self.start(name)
-        return {name: await self.one(name) for name in names}
+        return {name: await self._one(name) for name in names}
 
     def _check(self, count: int) -> None:
         gate, resolver = self._lookup.gate, self._lookup.resolver

@@ -68,7 +68,6 @@ class EndpointInput:
         self._ports = ports
         self._resolver = resolver
         self._names: Names | None = None
-        self._told_of_ports = False
         self.count: int | None = None  # duplicates included; None if a stream has yet to be read
         self.one_address = False  # or one name
 
@@ -82,9 +81,9 @@ class EndpointInput:
         start = os.lseek(0, 0, os.SEEK_CUR) if "-" in self._files else None
         for server in self._read(self._targets, self._files, log.log):
             if server.ip is None:
-                named[str(server.name)] += len(self._ports_of(server))
+                named[str(server.name)] += len(server.doq_ports(self._ports))
             else:
-                count += len(self._ports_of(server))
+                count += len(server.doq_ports(self._ports))
                 if contact:
                     rule.count(server.ip)
             if len(hosts) < 2:
@@ -105,10 +104,15 @@ class EndpointInput:
         if self._names is None:
             await self.check(Gate(), contact=False)
         assert self._names is not None
+        told = False
         async for server in self._servers(self._names):
-            for ip in [server.ip] if server.ip is not None else await self._names.one(str(server.name)):
-                for port in self._ports_of(server):
-                    yield Target(ip, port, server.name)
+            if server.protocol not in (None, "doq") and not told:
+                told = True
+                log.info(
+                    "a URL or stamp that is not DoQ's gives only its host; flags give the ports and path"
+                )
+            for target in await self._names.targets(server, self._ports):
+                yield target
 
     async def stream(self) -> AsyncIterator[Endpoint]:
         async for target in self.targets():
@@ -123,14 +127,6 @@ class EndpointInput:
 
     def _read(self, targets: Sequence[str], files: Sequence[str], say: Say) -> Iterator[Server]:
         return chain(*map(parse_targets, targets), *(read_servers(path, say) for path in files))
-
-    def _ports_of(self, server: Server) -> Sequence[int]:
-        if server.protocol in (None, "doq"):
-            return self._ports if server.port is None else [server.port]
-        if not self._told_of_ports:
-            self._told_of_ports = True
-            log.info("a URL or stamp that is not DoQ's gives only its host; the flags give ports and path")
-        return self._ports
 
 
 def _is_stream(path: str) -> bool:

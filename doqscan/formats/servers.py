@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from blocklists.addresses import Address, parse_address, quoted
@@ -47,6 +47,10 @@ class Server:
     name: str | None = None  # for SNI, the HTTP authority and the certificate
     protocol: str | None = None  # as in `verifier.record.PROTOCOLS`
     path: str | None = None  # of DoH and DoH3; None if none was given
+
+    def doq_ports(self, default: Sequence[int]) -> Sequence[int]:
+        """Another protocol's port says nothing about DoQ's."""
+        return [self.port] if self.port and self.protocol in (None, "doq") else default
 
 
 def parse_server(text: str) -> Server:

@@ -121,7 +121,7 @@ def test_a_bad_line_in_a_stream_keeps_the_records_before_it(doqscan, tmp_path):
     ("arguments", "message"),
     [
         ((), "no target"),
-        (("dns.example.test",), "never looked up"),
+        (("ftp://dns.example.test",), "unknown scheme"),
         (("127.0.0.1", "-p", "0"), "--ports"),
         (("127.0.0.1", "-p", "0000008530000"), "not a port"),
         (("127.0.0.1", "--ca-file", "absent.pem"), "absent.pem"),
