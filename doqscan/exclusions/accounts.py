@@ -1,9 +1,15 @@
 """Says which lists, opt-outs and reserved ranges keep some targets out."""
 
+import logging
+from collections.abc import Iterable
+
+from blocklists.addresses import Address
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from blocklists.sources import Allowlists, ListFile, Source
+from blocklists.sources import Allowlists, ListFile, Source, union
 from doqscan.inventory.watched import Register
+
+log = logging.getLogger(__name__)
 
 
 def excluded_by(gate: Gate, targets: AddressSet) -> str:
@@ -17,6 +23,16 @@ def excluded_by(gate: Gate, targets: AddressSet) -> str:
 
 def all_excluded(gate: Gate, targets: AddressSet) -> str:
     return f"every target is excluded, by {excluded_by(gate, targets)}"
+
+
+def warn_of_exclusions(gate: Gate, targets: Iterable[Address], of_all: bool = True) -> None:
+    """Without `of_all`, there are other targets than these."""
+    addresses = AddressSet.from_ranges((ip, ip) for ip in targets)
+    count = (addresses & union([part for _, part in gate.parts()])).size
+    if of_all and count == addresses.size:
+        log.warning("%s", all_excluded(gate, addresses))
+    else:
+        log.warning(f"{count:,} excluded, by %s", excluded_by(gate, addresses))
 
 
 def _cause(gate: Gate, source: Source | None, count: str) -> str:

@@ -15,14 +15,13 @@ from tqdm import tqdm
 from blocklists.addresses import Address
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from blocklists.sets import AddressSet
 from doqscan.cli.base import command, location, progress, run_async
 from doqscan.cli.card import render_card
 from doqscan.cli.endpoints import EndpointInput, endpoint_options, resolver_option
 from doqscan.cli.messages import counted
 from doqscan.cli.options import Output, gate_options, output_options
 from doqscan.cli.verify_flags import verify_options
-from doqscan.exclusions.accounts import all_excluded, excluded_by
+from doqscan.exclusions.accounts import warn_of_exclusions
 from doqscan.exclusions.settings import GateSettings
 from verifier.record import OTHER_PROTOCOLS, Endpoint, Failure, Record, Status
 from verifier.settings import VerifySettings
@@ -172,14 +171,7 @@ class _Tally:
             log.info(
                 f"{total}: {verified:,} verified, {answered:,} answered, {tally[Status.RESOLVES]:,} resolve"
             )
-        excluded = AddressSet.from_ranges((ip, ip) for ip in self._excluded)
-        if tally[Failure.EXCLUDED] == tally.total():
-            log.warning("%s", all_excluded(gate, excluded))
-        elif excluded:
-            log.warning(
-                "%s excluded, by %s",
-                counted(excluded.size, "address", "addresses"),
-                excluded_by(gate, excluded),
-            )
+        if self._excluded:
+            warn_of_exclusions(gate, self._excluded, of_all=tally[Failure.EXCLUDED] == tally.total())
         if local := tally[Failure.LOCAL_ERROR]:
             log.warning(f"{local:,} could not be tried from this machine; `detail` says why")
