@@ -26,11 +26,11 @@ from doqscan.cli.campaign import (
     targets_option,
     vantage_points,
     vantages_option,
-    warn_of_excluded,
 )
-from doqscan.cli.endpoints import EndpointInput, endpoint_options
+from doqscan.cli.endpoints import EndpointInput, endpoint_options, resolver_option
 from doqscan.cli.messages import counted
 from doqscan.cli.options import Output, bundle, gate_options, output_options
+from doqscan.exclusions.accounts import warn_of_exclusions
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import Inventory
@@ -39,6 +39,7 @@ from doqscan.measure.plan import Plan, make_plan
 from doqscan.measure.sample import COLUMNS, Sample
 from doqscan.measure.settings import MODES, MeasureSettings
 from doqscan.measure.summary import Summary
+from verifier.record import Endpoint
 
 if TYPE_CHECKING:
     from doqscan.measure.campaigns import Campaign
@@ -102,6 +103,7 @@ _measure_options = bundle(
     "Addresses from a list or an export.",
     "Where to look for DoQ at an address without a port. One that answers is measured.",
 )
+@resolver_option
 @_measure_options
 @vantages_option
 @distribute_option
@@ -115,6 +117,7 @@ def cli(
     saved: str | None,
     files: Sequence[str],
     ports: Sequence[int],
+    resolver: Endpoint | None,
     vantage: Sequence[str],
     distribute: bool,
     cancel: int | None,
@@ -122,8 +125,9 @@ def cli(
 ) -> None:
     """Time single queries over DoQ, Do53, DoT and DoH.
 
-    A TARGET is an address, ip:port with the port of DoQ, a block or a range. The samples go to the inventory.
-    It prints the medians of each protocol, or with --format jsonl each sample.
+    A TARGET is an address, ip:port with the port of DoQ, a block, a range, a host name, quic://HOST[:PORT]
+    or an sdns:// stamp. The samples go to the inventory. It prints the medians of each protocol, or with
+    --format jsonl each sample.
     """
     if [bool(addresses or files), saved is not None, cancel is not None].count(True) != 1:
         raise InputError("give one of these: --targets NAME, addresses or -i FILE, or --cancel ID")
@@ -131,7 +135,7 @@ def cli(
     if cancel is not None:
         run_async(cancel_running(cancel, rest["dry_run"]))
         return
-    source = EndpointInput(addresses, files, ports) if saved is None else saved
+    source = EndpointInput(addresses, files, ports, resolver) if saved is None else saved
     run_async(_run(source, vantages, distribute, **rest))
 
 
@@ -151,8 +155,13 @@ async def _run(
         from doqscan.jobs.cluster.campaign import start_campaign  # fails early without the extra `cluster`
     gate = gate_settings.build(location())
     async with AsyncExitStack() as stack:
+        await stack.enter_async_context(opened(gate))
+        if isinstance(source, EndpointInput):
+            await source.check(gate, contact=False)
         inventory, targets = await read_targets(stack, source, settings)
-        plan = make_plan(targets, settings, await stack.enter_async_context(opened(gate)))
+        plan = make_plan(targets, settings, gate)
+        if plan.excluded:
+            warn_of_exclusions(gate, (target.ip for target in targets))
         if dry_run:
             with output.table(list(asdict(plan))) as table:
                 table.write(asdict(plan))
@@ -172,7 +181,6 @@ async def _run(
 
 
 def _show_plan(plan: Plan, settings: MeasureSettings) -> None:
-    warn_of_excluded(plan.excluded)
     log.info(
         f"{counted(plan.addresses, 'resolver')}, {counted(plan.rounds, 'round')} ({settings.method}): "
         f"{counted(plan.measurements, 'measurement')} with {plan.queries:,} queries",
