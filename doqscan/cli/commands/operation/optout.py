@@ -179,7 +179,7 @@ def check(address: str, gate_settings: GateSettings, output: Output) -> None:
 def import_(file: str, note: str | None, contact: str | None, until: datetime | None, publish: Path) -> None:
     """Enter every range of a list. Comments become notes; one bad line stops it all."""
     notes: dict[optouts.Range, str | None] = {}
-    for entry in read_entries(file):
+    for entry in read_entries(file, excluding=True):
         ends = entry.interval.addresses()
         notes[ends] = notes.get(ends) or entry.note or note
 
