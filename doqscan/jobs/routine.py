@@ -8,6 +8,7 @@ from pathlib import Path
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
+from doqscan.exclusions.accounts import all_excluded
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.scans import known_endpoints
 from doqscan.jobs.known import Known, near_known, only_known
@@ -52,7 +53,7 @@ def plan_stages(scan: ScanSettings, routine: Routine, gate: Gate, known: Known, 
     direct = replace(scan, scout=False)
     sweep = stage("sweep", direct, False)
     if not sweep.plan.addresses:  # it would be published as a week without resolvers
-        raise InputError("every target is excluded; private and loopback addresses need --allow-reserved")
+        raise InputError(all_excluded(gate, scan.targets))
     recheck = if_any("recheck", only_known(direct, known).unsharded())
     if routine.full_every:  # a full sweep that is too slow is refused in every week, and not first in the Nth
         _refuse_if_too_slow([*recheck, sweep], routine.period)
