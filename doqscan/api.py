@@ -1,9 +1,11 @@
 """Scanning and verifying from Python, through the same gate as the commands."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Iterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Sequence
 from contextlib import aclosing
+from itertools import chain
 
+from blocklists.addresses import Address
 from blocklists.errors import DoqscanError as DoqscanError
 from blocklists.errors import InputError as InputError
 from blocklists.gate import Gate
@@ -11,8 +13,10 @@ from blocklists.lists import read_list as read_list
 from blocklists.sets import AddressSet as AddressSet
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings as GateSettings
-from doqscan.formats.endpoints import parse_endpoints
+from doqscan.formats.server_lines import parse_targets
+from doqscan.formats.servers import Server
 from doqscan.location import Location
+from doqscan.lookup import Names
 from scanner.plan import Plan as Plan
 from scanner.plan import make_plan
 from scanner.quic import DOQ_PORTS
@@ -25,6 +29,7 @@ from verifier.record import Record as Record
 from verifier.record import Stage as Stage
 from verifier.record import Status as Status
 from verifier.settings import VerifySettings as VerifySettings
+from verifier.target import Target as NamedTarget
 from verifier.verify import verify as verify_endpoints
 
 Target = str | Endpoint | Responder
@@ -53,30 +58,36 @@ async def verify(
 ) -> AsyncGenerator[Record, None]:
     """Yields a record for each distinct endpoint, failed ones too, as they finish.
 
-    A target is `ip` (all three DoQ ports), `ip:port`, an Endpoint, or a Responder from `scan`.
+    A target is any text that the command takes, an Endpoint, or a Responder from `scan`. A name is looked up
+    with the system's resolver.
     """
     targets = [targets] if isinstance(targets, str) else targets
-    endpoints: Iterable[Endpoint] | AsyncIterable[Endpoint]
-    if isinstance(targets, AsyncIterable):
-        endpoints = (endpoint async for target in targets for endpoint in _endpoints(target))
-    else:
-        endpoints = (endpoint for target in targets for endpoint in _endpoints(target))
-        if isinstance(targets, Sequence):
-            endpoints = list(endpoints)  # so that a bad one is found before anything is sent
-    async with (
-        opened(await asyncio.to_thread(_build, gate)) as open_gate,
-        aclosing(verify_endpoints(endpoints, settings or VerifySettings(), open_gate)) as records,
-    ):
-        async for record in records:
-            yield record
+    # So that a bad one is found before anything is sent.
+    parsed = [_servers(target) for target in targets] if isinstance(targets, Sequence) else None
+    async with opened(await asyncio.to_thread(_build, gate)) as open_gate:
+        names = Names(open_gate)
+
+        async def found(servers: Iterable[Server]) -> list[NamedTarget]:
+            return [each for server in servers for each in await names.targets(server, DOQ_PORTS)]
+
+        endpoints: Iterable[NamedTarget] | AsyncIterable[NamedTarget]
+        if parsed is not None:
+            endpoints = await found(chain(*parsed))
+        elif isinstance(targets, AsyncIterable):
+            endpoints = (each async for target in targets for each in await found(_servers(target)))
+        else:
+            endpoints = (each for target in targets for each in await found(_servers(target)))
+        async with aclosing(verify_endpoints(endpoints, settings or VerifySettings(), open_gate)) as records:
+            async for record in records:
+                yield record
 
 
-def _endpoints(target: Target) -> Iterator[Endpoint]:
-    if not isinstance(target, str):
-        yield Endpoint(target.ip, target.port)
-        return
-    for ip, port in parse_endpoints(target):
-        yield from (Endpoint(ip, each) for each in (DOQ_PORTS if port is None else [port]))
+def _servers(target: Target) -> Iterable[Server]:
+    if isinstance(target, str):
+        return parse_targets(target)
+    if not isinstance(target.ip, Address) or not target.port:
+        raise InputError(f"{target!r} is not an address object and a port from 1 to 65535")
+    return [Server(target.ip, target.port)]
 
 
 def _build(gate: GateSettings | None) -> Gate:

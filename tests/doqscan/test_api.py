@@ -37,8 +37,17 @@ async def test_the_api_obeys_optouts_and_the_reserved_ranges(doqscan, sealed):
 
 
 async def test_a_bad_target_is_an_input_error():
-    with pytest.raises(api.InputError, match="never looked up"):
-        await anext(api.verify(["127.53.0.1", "dns.example.test"]))
+    with pytest.raises(api.InputError, match="unknown scheme"):
+        await anext(api.verify(["127.53.0.1", "ftp://dns.example.test"]))
+
+
+@pytest.mark.parametrize("given", [list, iter])
+async def test_a_target_may_have_a_name(given, sealed):
+    targets = given(["127.53.0.1@853#dns.lab.test", "quic://localhost"])
+    settings, gate = api.VerifySettings(protocols=("doq",), basic=True), api.GateSettings(allow_reserved=True)
+    with serving([Host("127.53.0.1"), Host("127.0.0.1")]):
+        found = {str(r.ip): r.server_name async for r in api.verify(targets, settings, gate) if r.verified}
+    assert found == {"127.53.0.1": "dns.lab.test", "127.0.0.1": "localhost"}
 
 
 def test_every_public_name_exists_and_none_loads_early():
