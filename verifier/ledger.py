@@ -28,6 +28,11 @@ class Ledger(Generic[T]):
         value: T | None = pickle.loads(zlib.decompress(row[0])) if row and row[0] else None
         return value
 
+    def pop(self, key: bytes) -> T | None:
+        value = self.get(key)
+        self._execute("DELETE FROM entries WHERE key = ?", key)
+        return value
+
     def close(self) -> None:
         self._database.close()
 

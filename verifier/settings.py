@@ -22,6 +22,7 @@ class VerifySettings:
     timeout: float = 5.0  # for one attempt, from first packet to answer
     concurrency: int = 500  # endpoints at a time, over all workers
     connect_rate: float = 1000  # new connections a second, over all workers; 0 for no limit
+    prefix_rate: float = 100  # packets a second into one public /24 or /48; 0 for no limit
     workers: int = 1
     protocols: tuple[str, ...] = PROTOCOLS
     basic: bool = False  # leave out what takes further connections once a protocol has answered
@@ -46,6 +47,11 @@ class VerifySettings:
         self._check_numbers()
         self._check_names()
 
+    @property
+    def surveys(self) -> bool:
+        """Whether any protocol but DoQ is probed."""
+        return self.protocols != ("doq",)
+
     def port_of(self, protocol: str) -> int:
         """Where a protocol other than DoQ is looked for first."""
         ports = {"dot": self.dot_port, "doh": self.doh_port, "doh3": self.doh_port}
@@ -61,8 +67,9 @@ class VerifySettings:
     def _check_numbers(self) -> None:
         if not 0.001 <= self.timeout <= 3600:
             raise InputError(f"--timeout must be between 0.001 and 3600 seconds, not {self.timeout}")
-        if not 0 <= self.connect_rate < math.inf:
-            raise InputError(f"--connect-rate must be 0 (no limit) or more, not {self.connect_rate}")
+        for flag, rate in (("--connect-rate", self.connect_rate), ("--prefix-rate", self.prefix_rate)):
+            if not 0 <= rate < math.inf:
+                raise InputError(f"{flag} must be 0 (no limit) or more, not {rate}")
         for flag, count in (("--concurrency", self.concurrency), ("--workers", self.workers)):
             if count < 1:
                 raise InputError(f"{flag} must be 1 or more, not {count}")

@@ -1,10 +1,10 @@
 """An endpoint to verify, with the name that it goes by."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from ipaddress import IPv4Address, IPv6Address
 
 from blocklists.errors import InputError
-from verifier.record import Endpoint
+from verifier.record import Endpoint, Record
 from verifier.text import is_hostname
 
 
@@ -16,6 +16,12 @@ class Target:
     port: int
     # Sent as SNI and HTTP authority on every protocol, in place of `--sni`. It is never looked up.
     server_name: str | None = None
+    _: KW_ONLY
+    # Without a `server_name` or `--sni`, DoQ tries this one first, and then goes on as if there were none.
+    likely_name: str | None = None
+    verdict: Record | None = field(default=None, compare=False)  # on DoQ, if that is known already
+    spare: bool = False  # its other protocols are probed only if it is verified
+    designated: bool = False  # DDR led here, and is not followed any further
 
     def __post_init__(self) -> None:
         if self.server_name is not None:

@@ -2,45 +2,95 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable, Collection, Iterable
-from contextlib import aclosing
+from contextlib import aclosing, closing
 from dataclasses import replace
+from functools import partial
 
 from blocklists.addresses import Address, unmapped
 from blocklists.errors import InputError
 from blocklists.gate import Gate
+from verifier.bystanders import Ration, check_sparingly
 from verifier.certificates.chain import Authorities
+from verifier.checks.ddr import doq_ports, own_names
 from verifier.checks.endpoint import Prober
 from verifier.contact import ContactRule
 from verifier.ledger import Ledger
-from verifier.record import Endpoint, Record
+from verifier.record import Designation, Endpoint, Record
+from verifier.schedule import Schedule
 from verifier.settings import VerifySettings
 from verifier.target import Target
-from verifier.tasks import stop
 from verifier.workers import Workers
 
 Endpoints = Iterable[Endpoint | Target] | AsyncIterable[Endpoint | Target]
 
+MAX_DESIGNATED = 4  # DoQ ports followed at one address
 
-async def verify(endpoints: Endpoints, settings: VerifySettings, gate: Gate) -> AsyncGenerator[Record, None]:
+
+async def verify(
+    endpoints: Endpoints, settings: VerifySettings, gate: Gate, ration: Ration | None = None
+) -> AsyncGenerator[Record, None]:
     """Yields one record for each distinct endpoint and name, as they finish.
 
     The input is read only as fast as it is verified. If reading it fails, the endpoints before the fault
     are finished first. Closing or cancelling the generator closes every connection.
     """
     authorities = Authorities(settings.ca_file)
-    with gate:
+    with gate, closing(_Admission(settings, gate)) as admission:
         if isinstance(endpoints, Collection):
             rule = ContactRule(gate)
             for endpoint in endpoints:
                 rule.count(_canonical(endpoint).ip)
         prober = Workers(settings, gate) if settings.workers > 1 else Prober(settings, gate, authorities)
+        check: Callable[[Target], Awaitable[Record]] = prober.check
+        if settings.surveys and "doq" in settings.protocols and (ration or settings.survey != "all"):
+            check = partial(check_sparingly, check, settings.survey == "all", ration)
         async with (
             prober,
-            aclosing(_admitted(endpoints, gate)) as admitted,
-            aclosing(_overlapped(admitted, prober.check, settings.concurrency)) as records,
+            aclosing(admission.given(endpoints)) as targets,
+            aclosing(Schedule(settings, check, admission.further).records(targets)) as records,
         ):
             async for record in records:
                 yield record
+
+
+def designated_targets(ip: Address, designations: Collection[Designation]) -> list[Target]:
+    """The DoQ ports in a host's own DDR records, each with the name that it is to be asked by."""
+    targets = []
+    for port in doq_ports(designations)[:MAX_DESIGNATED]:
+        names = own_names(each for each in designations if doq_ports([each]) == [port])
+        targets.append(Target(ip, port, likely_name=next(iter(names), None), designated=True))
+    return targets
+
+
+class _Admission:
+    """Lets each target in once."""
+
+    def __init__(self, settings: VerifySettings, gate: Gate) -> None:
+        self._follows = settings.follow_ddr and "doq" in settings.protocols
+        self._rule = ContactRule(gate)
+        self._seen = Ledger[None]()
+
+    async def given(self, endpoints: Endpoints) -> AsyncGenerator[Target, None]:
+        read = 0
+        async for given in endpoints if isinstance(endpoints, AsyncIterable) else _awaitable(endpoints):
+            if self._is_new(target := _canonical(given)):
+                self._rule.count(target.ip)
+                yield target
+            if (read := read + 1) % 100 == 0:
+                await asyncio.sleep(0)  # a long run of duplicates must not starve the connections
+
+    def further(self, target: Target, record: Record) -> list[Target]:
+        if not self._follows or not record.ddr or target.designated:
+            return []
+        designated = designated_targets(record.ip, record.ddr)
+        named = (replace(each, server_name=target.server_name) for each in designated)
+        return list(filter(self._is_new, named))
+
+    def close(self) -> None:
+        self._seen.close()
+
+    def _is_new(self, target: Target) -> bool:
+        return self._seen.add(str(target).encode())
 
 
 def _canonical(endpoint: Endpoint | Target) -> Target:
@@ -51,49 +101,6 @@ def _canonical(endpoint: Endpoint | Target) -> Target:
     return replace(target, ip=unmapped(type(ip)(ip.packed)))
 
 
-async def _admitted(endpoints: Endpoints, gate: Gate) -> AsyncGenerator[Target, None]:
-    rule, seen = ContactRule(gate), Ledger[None]()
-    read = 0
-    try:
-        async for given in endpoints if isinstance(endpoints, AsyncIterable) else _awaitable(endpoints):
-            endpoint = _canonical(given)
-            if seen.add(str(endpoint).encode()):
-                rule.count(endpoint.ip)
-                yield endpoint
-            if (read := read + 1) % 100 == 0:
-                await asyncio.sleep(0)  # a long run of duplicates must not starve the connections
-    finally:
-        seen.close()
-
-
 async def _awaitable(endpoints: Iterable[Endpoint | Target]) -> AsyncGenerator[Endpoint | Target, None]:
     for endpoint in endpoints:
         yield endpoint
-
-
-async def _overlapped(
-    endpoints: AsyncIterable[Target], check: Callable[[Target], Awaitable[Record]], concurrency: int
-) -> AsyncGenerator[Record, None]:
-    # A slot stays taken until its record has been handed over, so a slow reader slows the input.
-    slots = asyncio.Semaphore(concurrency)
-    running: set[asyncio.Future[Record]] = set()
-    finished: asyncio.Queue[asyncio.Future[Record] | None] = asyncio.Queue()
-
-    async def feed() -> None:
-        await slots.acquire()
-        async for endpoint in endpoints:
-            running.add(task := asyncio.ensure_future(check(endpoint)))
-            task.add_done_callback(finished.put_nowait)
-            await slots.acquire()
-
-    feeder = asyncio.create_task(feed())
-    feeder.add_done_callback(lambda _: finished.put_nowait(None))
-    try:
-        while running or not feeder.done():
-            if (task := await finished.get()) is not None:
-                running.remove(task)
-                yield task.result()
-                slots.release()
-        feeder.result()
-    finally:
-        await stop([feeder, *running])

@@ -1,4 +1,4 @@
-"""Spreads endpoints over child processes, all ports of an address to the same one."""
+"""Spreads endpoints over child processes, all that share a limit to the same one."""
 
 import asyncio
 import pickle
@@ -8,11 +8,13 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
+from blocklists.addresses import Address
 from blocklists.errors import DoqscanError
 from blocklists.gate import Gate
 from scanner.children import ChildProcess
 from verifier.certificates.chain import Authorities
 from verifier.checks.endpoint import Prober
+from verifier.prefixes import paced_prefix
 from verifier.record import Record
 from verifier.settings import VerifySettings
 from verifier.target import Target
@@ -112,7 +114,14 @@ class Workers:
         await asyncio.gather(*(worker.end() for worker in self._workers))
 
     async def check(self, endpoint: Target) -> Record:
-        return await self._workers[zlib.crc32(endpoint.ip.packed) % self._count].check(endpoint)
+        return await self._workers[worker_for(endpoint.ip, self._settings.prefix_rate, self._count)].check(
+            endpoint
+        )
+
+
+def worker_for(ip: Address, prefix_rate: float, workers: int) -> int:
+    """One process has all the ports of an address, and all the addresses of a paced prefix."""
+    return zlib.crc32(paced_prefix(ip, prefix_rate) or ip.packed) % workers
 
 
 def serve(channel: socket.socket) -> None:

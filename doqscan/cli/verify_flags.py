@@ -63,7 +63,8 @@ _SURVEY = _flag(
     "Whose other protocols are probed: all responders, or only resolvers and those that may need a name.",
     type=click.Choice(SURVEYS, case_sensitive=False),
 )
+_PREFIX_RATE = _flag("Most packets a second to a public /24 or /48; 0 for no limit.", metavar="N", type=float)
 
-verify_options = _bundle(_SHARED)
-# For the commands that scan first.
+verify_options = _bundle(_SHARED | {"--prefix-rate": _PREFIX_RATE})
+# For the commands that scan first, and so have a --prefix-rate already.
 run_verify_options = _bundle(_SHARED | {"--survey": _SURVEY})

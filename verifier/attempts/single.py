@@ -13,8 +13,10 @@ from typing import Self
 from blocklists.gate import Gate
 from verifier.attempts.turns import Turn
 from verifier.clients import CLIENTS, Client, Exchange, Link, Options, Session
+from verifier.clients.doq import DoqClient
 from verifier.failures import AttemptFailed, Paused
 from verifier.messages import status_of
+from verifier.prefixes import PrefixPacer
 from verifier.record import Endpoint, Failure, Status
 from verifier.settings import VerifySettings
 
@@ -93,17 +95,18 @@ class _Limits:
 
 
 class Dialer:
-    def __init__(self, settings: VerifySettings, gate: Gate) -> None:
+    def __init__(self, settings: VerifySettings, gate: Gate, prefix_rate: float = 0) -> None:
         self.settings = settings
         self._gate = gate
         self._limits = _Limits(settings.connect_rate)
+        self._prefixes = PrefixPacer(prefix_rate)
+        self.drew_retry = False  # on any of its DoQ connections
 
     def named(self, server_name: str | None) -> Self:
-        """A dialer that sends this name, within the same limits."""
-        if server_name is None:
-            return self
+        """A new dialer within the same limits. With a name, it sends that one and no other."""
         other = copy.copy(self)
-        other.settings = replace(self.settings, sni=server_name)
+        if server_name is not None:
+            other.settings = replace(self.settings, sni=server_name)
         return other
 
     def call(self, protocol: str, endpoint: Endpoint) -> Call:
@@ -147,12 +150,9 @@ class Dialer:
         if budget.left <= 0:
             return Attempt(call, client, error=AttemptFailed(Failure.TIMEOUT, "no time was left to try"))
         async with turn.taken(client.link) if turn else nullcontext():
-            await self._limits.sockets.acquire()
+            await self._take_socket(call)
             out_of_descriptors = False
             try:
-                await self._gate_open()
-                if self._gate.allows(call.endpoint.ip):
-                    await self._limits.pace()
                 attempt = await self._run(call, client, budget)
                 code = attempt.error.errno if attempt and attempt.error else None
                 # Something else took descriptors that we counted on. For a while we use one fewer.
@@ -163,6 +163,18 @@ class Dialer:
                     asyncio.get_running_loop().call_later(_SCARCITY, self._limits.sockets.release)
                 else:
                     self._limits.sockets.release()
+
+    async def _take_socket(self, call: Call) -> None:
+        """Waits for all our limits: the prefix's first, so that its queue holds nothing that others need."""
+        async with self._prefixes.start(call.endpoint.ip, call.protocol):
+            await self._limits.sockets.acquire()
+            try:
+                await self._gate_open()
+                if self._gate.allows(call.endpoint.ip):
+                    await self._limits.pace()
+            except BaseException:
+                self._limits.sockets.release()
+                raise
 
     async def _run(self, call: Call, client: Client[Link], budget: Budget) -> Attempt | None:
         exchange = failed = None
@@ -177,13 +189,15 @@ class Dialer:
             failed = error.with_traceback(None)
             failed.__cause__ = failed.__context__ = None  # their frames hold the connection's buffers
         except Paused:
-            await (
-                self._gate_open()
-            )  # so that the close can be sent: an abandoned handshake blocks some servers
+            # So that the close can be sent: an abandoned handshake blocks some servers.
+            await self._gate_open()
             return None
         finally:
             self._limits.open -= 1
             client.close()
+            self._prefixes.end(call.endpoint.ip, call.protocol, client.link.packets, client.link.elapsed)
+            if isinstance(client, DoqClient) and client.link.heard:
+                self.drew_retry |= client.engine.retried
         budget.left -= min(client.link.elapsed, client.options.timeout)
         return Attempt(call, client, exchange, failed)
 

@@ -13,7 +13,7 @@ from verifier.clients import Session
 from verifier.record import Failure, Framing, Stage, Status
 
 _MAX_ATTEMPTS = 10
-_REJECTIONS = (Failure.TLS_ERROR, Failure.CLOSED, Failure.HTTP_ERROR)
+REJECTIONS = (Failure.TLS_ERROR, Failure.CLOSED, Failure.HTTP_ERROR)
 
 
 async def search(dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Turn | None = None) -> Attempt:
@@ -42,7 +42,7 @@ async def search(dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Tu
 
 def needs_name(attempt: Attempt) -> bool:
     """Whether a name from elsewhere on the host might help."""
-    rejected = attempt.failure in _REJECTIONS and attempt.client.encrypted
+    rejected = attempt.failure in REJECTIONS and attempt.client.encrypted
     return rejected and not attempt.call.session.server_name
 
 
@@ -98,7 +98,7 @@ def _variations(attempt: Attempt, may_name: bool) -> Iterator[Session]:
         yield replace(session, framing=other)
     if protocol in ("dot", "doh") and stage is Stage.HANDSHAKE and failure is not Failure.TIMEOUT:
         yield replace(session, alpns=())
-    rejected = failure in _REJECTIONS or (over_http and failure is Failure.BAD_RESPONSE)
+    rejected = failure in REJECTIONS or (over_http and failure is Failure.BAD_RESPONSE)
     if over_http and rejected and stage is Stage.QUERY:
         yield replace(session, method="GET")
     if may_name and rejected:

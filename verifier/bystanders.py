@@ -1,0 +1,42 @@
+"""Asks for DoQ first, and probes the other protocols of an address that is no resolver only by leave."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import replace
+from typing import Protocol
+
+from blocklists.addresses import Address
+from verifier.attempts.variations import REJECTIONS
+from verifier.record import Record
+from verifier.target import Target
+
+
+class Ration(Protocol):
+    """Limits how many bystanders are surveyed: addresses that have not shown themselves to be resolvers."""
+
+    def place(self, ip: Address, for_name: bool) -> AbstractAsyncContextManager[bool]:
+        """Whether the address may be surveyed, within the block. `for_name`: DoQ may depend on it."""
+
+    async def give_back(self, ip: Address) -> None:
+        """The address is a resolver, so it needs no place if it has one."""
+
+
+async def check_sparingly(
+    check: Callable[[Target], Awaitable[Record]], everyone: bool, ration: Ration | None, target: Target
+) -> Record:
+    """Without `everyone`, a bystander is surveyed only if that may reveal the name that its DoQ wants."""
+    record = target.verdict or await check(replace(target, spare=True))
+    if ration and record.verified:
+        await ration.give_back(target.ip)
+    for_name = record.failure in REJECTIONS and not record.server_name
+    if any(record.protocols.values()) or not record.conclusive or not (everyone or for_name):
+        return record
+    again = target if for_name else replace(target, verdict=record)
+    if ration is None:
+        surveyed = await check(again)
+    else:
+        async with ration.place(target.ip, for_name) as granted:
+            surveyed = await check(again) if granted else record
+            if surveyed.verified:
+                await ration.give_back(target.ip)
+    return replace(surveyed, retry=True) if record.retry and surveyed.conclusive else surveyed

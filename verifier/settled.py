@@ -1,0 +1,24 @@
+"""The verdict on an endpoint whose reply to a scan's probe leaves nothing to ask."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from scanner.quic import version_name
+from verifier.clients.drafts import VERSIONS
+from verifier.record import Failure, Stage, Status
+
+_NO_APPLICATION_PROTOCOL = 0x178  # the TLS alert, as a QUIC error
+_SPOKEN = frozenset(map(version_name, VERSIONS))
+_MAX_VERSIONS = 64
+
+
+def settled_fields(reply: str, versions: Sequence[str], close_code: int | None) -> dict[str, Any] | None:
+    """The fields of the record that a connection would give. None if only a connection can tell."""
+    failed = {"status": Status.FAILED, "stage": Stage.HANDSHAKE}
+    if reply == "version_negotiation" and versions and _SPOKEN.isdisjoint(versions):
+        listed = tuple(versions[:_MAX_VERSIONS])
+        detail = f"the server offers {', '.join(listed)}"
+        return failed | {"failure": Failure.NO_COMMON_VERSION, "detail": detail, "versions": listed}
+    if close_code == _NO_APPLICATION_PROTOCOL:
+        return failed | {"failure": Failure.NO_COMMON_ALPN, "detail": "the server accepts none of our ALPNs"}
+    return None
