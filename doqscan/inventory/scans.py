@@ -16,6 +16,7 @@ from doqscan.inventory.writing.coverage import cover, digest_of, note_optouts
 from doqscan.inventory.writing.observations import storable
 from doqscan.inventory.writing.spool import load_spooled
 from scanner.quic import DOQ_PORTS
+from verifier.text import is_hostname
 
 MAX_ID = 2**63 - 1
 
@@ -50,14 +51,21 @@ async def create_scan(
     probes: Iterable[str],
     shards: int = 1,
     partial: bool = False,
+    scout_port: int | None = None,
+    designated: Mapping[int, AddressSet] | None = None,
 ) -> int:
-    """Returns the id of a new scan, or of the unfinished sharded scan that this one is a shard of."""
+    """Returns the id of a new scan, or of the unfinished sharded scan that this one is a shard of.
+
+    A scan with a `scout_port` is narrowed at its end to what `Recorder.cover` was given. It also covers the
+    `designated` endpoints, which it verifies without a probe. Those of its first shard hold for all.
+    """
     queries, probes = inventory.queries, sorted(map(str, probes))
     pinned: dict[int | None, AddressSet] = {None: targets}
     if only is not None:
         pinned.update({port: only.get(port, AddressSet()) for port in sorted({*coverage, *only})}.items())
     sets = [(port, digest_of(addresses).hex()) for port, addresses in pinned.items()]
     identity = [str(week_of(started)), seed, shards, sets, sorted(coverage), probes, partial]
+    identity += [scout_port] if scout_port else []
     digest = hashlib.sha256(json.dumps(identity).encode()).digest()
     async with inventory.pool.acquire() as connection, connection.transaction():
         await queries.lock_digest(connection, digest=digest)
@@ -80,6 +88,9 @@ async def create_scan(
                 await queries.add_scan_targets(
                     connection, scan_id=scan_id, port=port, addresses=addresses.to_bytes()
                 )
+            await cover(connection, scan_id, dict((designated or {}).items()))
+            if scout_port:
+                await queries.begin_scouted(connection, scan_id=scan_id, addresses=AddressSet().to_bytes())
         await cover(connection, scan_id, dict(coverage.items()))
         await note_optouts(connection, scan_id)
         await queries.revise_scan(connection, scan_id=scan_id)
@@ -110,3 +121,12 @@ async def known_endpoints(inventory: Inventory) -> dict[int, AddressSet]:
         for each in DOQ_PORTS if port is None else [port]:
             known[each] = known.get(each, AddressSet()) | addresses
     return dict(sorted(known.items()))
+
+
+async def remembered_names(inventory: Inventory) -> dict[tuple[Address, int | None], str]:
+    """By address and port. A name that was imported without a port takes the place of older ones."""
+    ports: dict[Address, dict[int | None, str]] = {}
+    for ip, port, name in await inventory.fetch("remembered_names"):
+        if is_hostname(name := name.removesuffix(".")):  # an imported record may hold any text
+            ports[ip] = {None: name} if port is None else ports.get(ip, {}) | {port: name}
+    return {(ip, port): name for ip, names in ports.items() for port, name in names.items()}

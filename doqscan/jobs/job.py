@@ -11,6 +11,7 @@ from scanner.settings import ScanSettings
 from verifier.settings import VerifySettings
 
 FORMAT = 1
+MAX_ASKED = 2**24
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,15 @@ class Job:
     verify: VerifySettings = field(default_factory=VerifySettings)
     gate: GateSettings = field(default_factory=GateSettings)
     geo: tuple[str, ...] = ()
+    ask_ddr: bool = False  # of every target, whether or not it replies to a probe
 
     def __post_init__(self) -> None:
         if "doq" not in self.verify.protocols:
             raise InputError("--protocols must include doq here, or the week would count no resolver")
+        if self.ask_ddr and self.scan.targets.size > MAX_ASKED:
+            raise InputError(
+                f"--ask-ddr takes at most {MAX_ASKED:,} addresses; give it a list of DNS servers with -i"
+            )
 
     def scanning(self, **changes: Any) -> Self:
         return replace(self, scan=replace(self.scan, **changes))
@@ -37,6 +43,7 @@ class Job:
             "verify": self.verify.to_json() | {"ca_file": ca_file},
             "gate": self.gate.to_json(),
             "geo": [os.path.abspath(path) for path in self.geo],
+            "ask_ddr": self.ask_ddr,
         }
 
     @classmethod
@@ -47,4 +54,5 @@ class Job:
             raise InputError("this scan was not started by this version of `doqscan run`; upgrade doqscan")
         scan = ScanSettings.from_json(data["scan"] | {"shard": shard}, stored.targets, stored.only)
         gate = GateSettings.from_json(data["gate"])
-        return cls(scan, VerifySettings.from_json(data["verify"]), gate, tuple(data["geo"]))
+        verify = VerifySettings.from_json(data["verify"])
+        return cls(scan, verify, gate, tuple(data["geo"]), data.get("ask_ddr", False))

@@ -18,7 +18,7 @@ def only_known(settings: ScanSettings, known: Known) -> ScanSettings:
         known = {port: addresses for port, addresses in known.items() if port in settings.ports}
     only = {port: inside for port, addresses in known.items() if (inside := _within(addresses, settings))}
     targets = union(list(only.values()))
-    return replace(settings, targets=targets, only=only, ports=tuple(only) or settings.ports)
+    return replace(settings, targets=targets, only=only, scout=False, ports=tuple(only) or settings.ports)
 
 
 def near_known(settings: ScanSettings, known: Known, prefix_length: int) -> ScanSettings:

@@ -23,6 +23,7 @@ class Outcome:
     resolving: int
     dox: int
     unverified: int  # responders that got no verdict
+    accepted: int | None = None  # the SYN of a scouted scan
 
 
 async def run_job(
@@ -37,6 +38,6 @@ async def run_job(
         checked = await check_job(job, gate)
         scan_id, vantage = await file_scan(inventory, job, gate, scan), scan.vantage
     progress = await run_shard(inventory, scan_id, job, gate, checked=checked, vantage=vantage, watch=watch)
-    found = await inventory.queries.scan_outcome(inventory.pool, scan_id=scan_id)
+    found = await inventory.queries.outcome_of_scan(inventory.pool, scan_id=scan_id)
     await enrich(inventory, databases, found["week"])
     return Outcome(scan_id, finished=progress.finished, **found)

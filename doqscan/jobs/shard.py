@@ -1,9 +1,8 @@
 """Scans one shard and verifies its responders as they come, into the inventory."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AsyncExitStack, aclosing
-from dataclasses import dataclass, field, replace
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
@@ -12,15 +11,19 @@ from blocklists.sets import AddressSet
 from doqscan.background import beside
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.lease import leased
-from doqscan.inventory.scans import create_scan, load_shard
+from doqscan.inventory.scans import create_scan, load_shard, remembered_names
 from doqscan.inventory.writing.recorder import Recorder
+from doqscan.jobs.designated import designated_before, designated_left
+from doqscan.jobs.intake import Intake
 from doqscan.jobs.job import Job
+from doqscan.jobs.pipeline import Pipeline, Progress, Watcher
 from doqscan.jobs.rate_share import RateShare
+from doqscan.jobs.ration import StoredRation
 from scanner.plan import exclusions_now, make_plan
-from scanner.scan import Counters, Scan, Update
+from scanner.scan import Scan
 from verifier.certificates.chain import Authorities
-from verifier.record import Endpoint
-from verifier.verify import verify
+
+__all__ = ["Filing", "Progress", "Watcher", "check_job", "file_scan", "run_shard"]
 
 
 @dataclass(frozen=True)
@@ -31,20 +34,6 @@ class Filing:
     started: date
     partial: bool = False
     stage: str | None = None  # of `weekly`
-
-
-@dataclass
-class Progress:
-    """Of one shard, since this process took it up. The counters include earlier attempts."""
-
-    scan_id: int
-    update: Update = field(default_factory=lambda: Update([], {}, Counters(), done=False))
-    queued: int = 0  # endpoints that replied
-    checked: int = 0  # those of them with a record
-    finished: bool = False
-
-
-Watcher = Callable[[Progress], None]
 
 
 async def check_job(job: Job, gate: Gate, position: dict[str, Any] | None = None) -> Scan:
@@ -75,7 +64,9 @@ async def file_scan(inventory: Inventory, job: Job, gate: Gate, filing: Filing) 
         coverage=coverage,
         probes=scan.probes,
         shards=scan.shards,
-        partial=filing.partial,
+        partial=filing.partial or scan.scout,
+        scout_port=scan.scout_port if scan.scout else None,
+        designated=await designated_before(inventory, job, allowed),
     )
 
 
@@ -110,58 +101,11 @@ async def run_shard(
             await share.join()
             await stack.enter_async_context(beside(share.follow()))
 
+        intake = Intake(job, await remembered_names(inventory))
+        designated = await designated_left(inventory, scan_id, job)
         recorder = await stack.enter_async_context(Recorder(inventory, scan_id, shard, vantage=vantage))
-        pipeline = _Pipeline(job, gate, scan, recorder, progress, watch)
-        watch(progress)
-        pipeline.save(position, stored.counters)
-        pipeline.queue(Endpoint(*endpoint) for endpoint in stored.unverified)
-        await pipeline.run()
+        pipeline = Pipeline(job, gate, recorder, intake, progress, watch)
+        await pipeline.run(scan, stored, StoredRation(inventory, scan_id), designated)
         progress.finished = progress.update.done
         await recorder.finish("finished" if progress.finished else "interrupted")
     return progress
-
-
-class _Pipeline:
-    """A responder is stored before it is verified, so one that a crash cuts off is verified on resuming."""
-
-    def __init__(
-        self, job: Job, gate: Gate, scan: Scan, recorder: Recorder, progress: Progress, watch: Watcher
-    ) -> None:
-        self._job, self._gate, self._scan, self._recorder = job, gate, scan, recorder
-        self._progress, self._watch = progress, watch
-        self._stored_job = job.to_json()
-        self._seen: set[Endpoint] = set()
-        self._waiting: asyncio.Queue[Endpoint | None] = asyncio.Queue()
-
-    def save(self, position: dict[str, Any] | None, counters: dict[str, Any]) -> None:
-        self._recorder.checkpoint({"job": self._stored_job, "scan": position}, counters)
-
-    def queue(self, endpoints: Iterable[Endpoint]) -> None:
-        for endpoint in endpoints:
-            if endpoint not in self._seen:
-                self._seen.add(endpoint)
-                self._waiting.put_nowait(endpoint)
-        self._progress.queued = len(self._seen)
-
-    async def run(self) -> None:
-        records = verify(self._endpoints(), self._job.verify, self._gate)
-        async with beside(self._discover()), aclosing(records):
-            async for record in records:
-                self._recorder.add_records([record.to_json()])
-                self._progress.checked += 1
-                self._watch(self._progress)
-
-    async def _discover(self) -> None:
-        async with aclosing(self._scan.updates()) as updates:
-            async for update in updates:
-                self._recorder.add_responders(update.responders)
-                self._recorder.uncover(self._scan.uncovered)
-                self.save(update.position, update.counters.to_json())
-                self.queue(Endpoint(responder.ip, responder.port) for responder in update.responders)
-                self._progress.update = update
-                self._watch(self._progress)
-        self._waiting.put_nowait(None)
-
-    async def _endpoints(self) -> AsyncIterator[Endpoint]:
-        while (endpoint := await self._waiting.get()) is not None:
-            yield endpoint

@@ -89,10 +89,11 @@ SET position = coalesce(:position, position), counters = coalesce(:counters, cou
 WHERE scan_id = :scan_id AND shard = :shard AND attempt = :attempt AND state = 'running';
 
 -- name: create_responder_stage#
-CREATE TEMPORARY TABLE responder_stage (LIKE responders) ON COMMIT DROP;
+CREATE TEMPORARY TABLE IF NOT EXISTS responder_stage (LIKE responders) ON COMMIT DROP;
 
 -- name: add_staged_responders#
-INSERT INTO responders SELECT * FROM responder_stage ON CONFLICT DO NOTHING;
+WITH staged AS (DELETE FROM responder_stage RETURNING *)
+INSERT INTO responders SELECT * FROM staged ON CONFLICT DO NOTHING;
 
 -- name: add_verifications(scan_id, records)!
 INSERT INTO verifications (scan_id, week, seen, imported, ip, port, time, record)
@@ -101,3 +102,99 @@ SELECT id, week, started, kind <> 'scan', (record ->> 'ip')::inet, (record ->> '
 FROM scans, jsonb_array_elements(:records) AS record
 WHERE id = :scan_id
 ON CONFLICT DO NOTHING;
+
+-- name: add_alike_verifications(scan_id, template, ips, ports, times)!
+INSERT INTO verifications (scan_id, week, seen, imported, ip, port, time, record)
+SELECT id, week, started, false, ip::inet, port, time::timestamptz,
+       :template::jsonb || jsonb_build_object('ip', ip, 'port', port, 'time', time)
+FROM scans, unnest(:ips::text[], :ports::integer[], :times::text[]) AS endpoints (ip, port, time)
+WHERE id = :scan_id
+ON CONFLICT DO NOTHING;
+
+-- name: note_retries(scan_id, ips)!
+UPDATE verifications SET record = record || '{"retry": true}'
+FROM (
+    SELECT DISTINCT ip, port FROM responders
+    WHERE scan_id = :scan_id AND reply = 'retry' AND ip = ANY (:ips::text[]::inet[])
+) AS drew
+WHERE scan_id = :scan_id AND verifications.ip = drew.ip AND verifications.port = drew.port
+  AND conclusive AND NOT record @> '{"retry": true}';
+
+-- name: begin_scouted(scan_id, addresses)!
+INSERT INTO scouted_pieces (scan_id, addresses) VALUES (:scan_id, :addresses);
+
+-- name: add_scouted(scan_id, addresses)!
+-- A batch from the disk may come a second time, after the coverage has been narrowed.
+INSERT INTO scouted_pieces (scan_id, addresses)
+SELECT :scan_id, :addresses WHERE EXISTS (SELECT FROM scouted_pieces WHERE scan_id = :scan_id);
+
+-- name: take_scouted_if_finished(scan_id)
+DELETE FROM scouted_pieces
+WHERE scan_id = :scan_id AND EXISTS (SELECT FROM finished_scans WHERE id = :scan_id)
+RETURNING addresses;
+
+-- name: probed_ports(scan_id)$
+SELECT settings #> '{scan,ports}' FROM scans WHERE id = :scan_id;
+
+-- name: bystanders_in(scan_id, prefix)
+-- The scans that `weekly` makes in one week count together.
+SELECT DISTINCT ip FROM bystanders
+WHERE ip <<= :prefix::inet AND scan_id = ANY (:scan_id::bigint || ARRAY(
+    SELECT other.scan_id FROM weekly_scans AS this JOIN weekly_scans AS other USING (week)
+    WHERE this.scan_id = :scan_id
+));
+
+-- name: add_bystander(scan_id, ip)!
+INSERT INTO bystanders (scan_id, ip) VALUES (:scan_id, :ip) ON CONFLICT DO NOTHING;
+
+-- name: remove_bystander(scan_id, ip)!
+DELETE FROM bystanders WHERE scan_id = :scan_id AND ip = :ip;
+
+-- name: remembered_names()
+SELECT ip, port, server_name FROM server_names ORDER BY seen;
+
+-- name: add_imported_names(scan_id, ips, ports, names)!
+INSERT INTO imported_names (scan_id, ip, port, server_name)
+SELECT :scan_id, * FROM unnest(:ips::inet[], :ports::integer[], :names::text[]);
+
+-- name: designated_endpoints()
+SELECT ip, port FROM designated_endpoints;
+
+-- name: designated_to_recheck(scan_id, probed)
+-- Those that the scan covers on ports to which it sends no probe, and that have no verdict yet.
+SELECT ip, port FROM designated_endpoints
+WHERE EXISTS (SELECT FROM coverage WHERE scan_id = :scan_id AND port <> ALL (:probed::integer[]))
+  AND port <> ALL (:probed::integer[]) AND scan_covers(:scan_id, ip, port)
+EXCEPT SELECT ip, port FROM verifications WHERE scan_id = :scan_id AND conclusive;
+
+-- name: designations_found(scan_id)
+SELECT ip, record -> 'ddr' AS designations,
+       ARRAY(SELECT port FROM verifications WHERE scan_id = :scan_id AND ip = one.ip AND conclusive) AS judged
+FROM verifications AS one
+WHERE scan_id = :scan_id AND record -> 'ddr' @> '[{"own": true}]';
+
+-- name: outcome_of_scan(scan_id)^
+SELECT (SELECT week FROM scans WHERE id = :scan_id) AS week,
+       count(*) FILTER (WHERE replied) AS responders,
+       count(*) FILTER (WHERE verified) AS resolvers,
+       count(*) FILTER (WHERE resolves) AS resolving,
+       count(*) FILTER (WHERE dox) AS dox,
+       count(*) FILTER (WHERE unverified) AS unverified,
+       (SELECT (counters ->> 'accepted')::bigint FROM scan_overview JOIN scans USING (id)
+        WHERE id = :scan_id AND settings @> '{"scan": {"scout": true}}') AS accepted
+FROM (
+    SELECT bool_or(replied) AS replied, bool_or(verified) AS verified, bool_or(resolves) AS resolves,
+           bool_or(dox) AS dox, NOT bool_and(conclusive) AS unverified
+    FROM (
+        SELECT ip, bool_or(replied) AS replied, bool_or(verified) AS verified, bool_or(resolves) AS resolves,
+               bool_or(dox) AS dox, bool_or(conclusive) AS conclusive
+        FROM (
+            SELECT ip, port, false AS replied, verified, status = 'resolves' AS resolves, dox, conclusive
+            FROM verifications WHERE scan_id = :scan_id
+            UNION ALL
+            SELECT ip, port, true, false, false, false, false FROM responders WHERE scan_id = :scan_id
+        ) AS observations
+        GROUP BY ip, port
+    ) AS each_endpoint
+    GROUP BY ip
+) AS each_address;

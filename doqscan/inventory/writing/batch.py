@@ -3,15 +3,22 @@
 import base64
 import json
 import time
+import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from datetime import datetime
-from ipaddress import ip_address
+from datetime import UTC, datetime
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Any, Self
 
 from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Connection, named_queries
-from doqscan.inventory.writing.coverage import note_optouts, uncover
+from doqscan.inventory.writing.coverage import add_scouted, narrow_if_scouted, note_optouts, uncover
 from doqscan.inventory.writing.observations import ResponderRow, add_records, add_responders
+
+# Records that differ only in address, port and time: one of them, and a list of each of those three.
+Alike = tuple[dict[str, Any], list[str], list[int], list[str]]
+_SETS = ("uncovered", "covered")
+_MAX_LOOSE = 5000  # responders; a block that answers everywhere brings them faster than Postgres stores them
 
 
 @dataclass
@@ -22,23 +29,45 @@ class Batch:
     responders: list[ResponderRow] = field(default_factory=list)
     records: list[dict[str, Any]] = field(default_factory=list)
     uncovered: AddressSet = field(default_factory=AddressSet)
+    covered: AddressSet = field(default_factory=AddressSet)  # of a scouted scan
+    alike: list[Alike] = field(default_factory=list)
+    packed: list[str] = field(default_factory=list)  # earlier `responders` and `alike`, compressed
     position: dict[str, Any] | None = None
     counters: dict[str, Any] | None = None
     state: str | None = None  # set in the last batch
     ended: float = 0.0  # when the state was set
 
     def __bool__(self) -> bool:
-        return self.changes_counts or self.position is not None or self.counters is not None
+        moved = self.position is not None or self.counters is not None
+        return self.changes_counts or bool(self.covered) or moved
 
     @property
     def changes_counts(self) -> bool:
-        return bool(self.responders or self.records or self.uncovered or self.state)
+        return any((self.responders, self.records, self.alike, self.packed, self.uncovered, self.state))
+
+    def pack_if_large(self) -> None:
+        """Packed, a responder takes a small part of the memory."""
+        if len(self.responders) > _MAX_LOOSE:
+            rows = [
+                (ip.version, int(ip), *rest, when.timestamp()) for _, _, ip, *rest, when in self.responders
+            ]
+            self.packed.append(_text(zlib.compress(json.dumps([rows, self.alike]).encode(), 1)))
+            self.responders, self.alike = [], []
 
     async def store(self, connection: Connection) -> None:
         queries, scan_id = named_queries(), self.scan_id
+        # A Retry and its endpoint's record may come in either order, and in different batches.
+        may_have_retry = [str(record["ip"]) for record in self.records if not record.get("retry")]
         async with connection.transaction():
-            await add_responders(connection, self.responders)
+            for responders, alike in self._parts():
+                await add_responders(connection, responders)
+                may_have_retry += [str(ip) for _, _, ip, _, _, reply, _, _ in responders if reply == "retry"]
+                for template, ips, ports, times in alike:
+                    await queries.add_alike_verifications(
+                        connection, scan_id=scan_id, template=template, ips=ips, ports=ports, times=times
+                    )
             await add_records(connection, scan_id, self.records)
+            await add_scouted(connection, scan_id, self.covered)
             await uncover(connection, scan_id, self.uncovered, "skipped")
             if self.state:
                 await note_optouts(connection, scan_id, max(time.time() - self.ended, 0.0))
@@ -53,17 +82,40 @@ class Batch:
             )
             if self.changes_counts:
                 await queries.revise_scan(connection, scan_id=scan_id)
+            # That has locked the scan, so what follows sees all that the other shards have stored.
+            if may_have_retry:
+                await queries.note_retries(connection, scan_id=scan_id, ips=may_have_retry)
+            if self.state == "finished":
+                await narrow_if_scouted(connection, scan_id)
 
     def to_line(self) -> bytes:
-        plain = vars(self) | {"uncovered": base64.b64encode(self.uncovered.to_bytes()).decode()}
-        return json.dumps(plain, default=str).encode() + b"\n"
+        sets = {name: _text(getattr(self, name).to_bytes()) for name in _SETS}
+        return json.dumps(vars(self) | sets, default=str).encode() + b"\n"
 
     @classmethod
     def from_line(cls, line: bytes) -> Self:
         plain = json.loads(line)
-        plain["uncovered"] = AddressSet.from_bytes(base64.b64decode(plain["uncovered"]))
+        plain |= {
+            name: AddressSet.from_bytes(base64.b64decode(plain[name])) for name in _SETS if name in plain
+        }
         plain["responders"] = [
             (scan_id, shard, ip_address(ip), *middle, datetime.fromisoformat(when))
             for scan_id, shard, ip, *middle, when in plain["responders"]
         ]
         return cls(**plain)
+
+    def _parts(self) -> Iterator[tuple[list[ResponderRow], list[Alike]]]:
+        for text in self.packed:
+            rows, alike = json.loads(zlib.decompress(base64.b64decode(text)))
+            yield [self._unpacked(*row) for row in rows], alike
+        yield self.responders, self.alike
+
+    def _unpacked(
+        self, version: int, number: int, port: int, probe: str, reply: str, versions: list[str], when: float
+    ) -> ResponderRow:
+        ip = IPv4Address(number) if version == 4 else IPv6Address(number)
+        return self.scan_id, self.shard, ip, port, probe, reply, versions, datetime.fromtimestamp(when, UTC)
+
+
+def _text(data: bytes) -> str:
+    return base64.b64encode(data).decode()

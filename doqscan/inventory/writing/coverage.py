@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 
 from blocklists.sets import AddressSet
+from blocklists.sources import union
 from blocklists.spans import pack
 from doqscan.inventory.connection import Connection, named_queries
 
@@ -30,6 +31,21 @@ async def uncover(connection: Connection, scan_id: int, addresses: AddressSet, r
     if addresses:
         set_id = await _store(connection, addresses)
         await named_queries().add_coverage_gap(connection, scan_id=scan_id, reason=reason, set_id=set_id)
+
+
+async def add_scouted(connection: Connection, scan_id: int, addresses: AddressSet) -> None:
+    if addresses:
+        await named_queries().add_scouted(connection, scan_id=scan_id, addresses=addresses.to_bytes())
+
+
+async def narrow_if_scouted(connection: Connection, scan_id: int) -> None:
+    """Once its last shard has finished, a scouted scan covers only the addresses that got QUIC probes."""
+    queries = named_queries()
+    pieces = [piece async for (piece,) in queries.take_scouted_if_finished(connection, scan_id=scan_id)]
+    if pieces:
+        probed = await asyncio.to_thread(lambda: union(list(map(AddressSet.from_bytes, pieces))))
+        ports = await queries.probed_ports(connection, scan_id=scan_id)
+        await cover(connection, scan_id, dict.fromkeys(ports, probed))
 
 
 async def note_optouts(connection: Connection, scan_id: int, seconds_ago: float = 0.0) -> None:

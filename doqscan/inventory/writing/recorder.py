@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
+from functools import lru_cache
 from types import TracebackType
 from typing import Any, Literal, Protocol, Self
 
@@ -14,6 +15,7 @@ from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.writing.batch import Batch
 from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.observations import storable
 from doqscan.inventory.writing.outbox import PATIENCE, Outbox
 from doqscan.inventory.writing.spool import Spool
 
@@ -74,9 +76,21 @@ class Recorder:
         self._open.responders += [
             (scan_id, shard, r.ip, r.port, r.probe, r.reply, r.versions, _moment(r.time)) for r in responders
         ]
+        self._open.pack_if_large()
 
     def add_records(self, records: Iterable[Mapping[str, Any]]) -> None:
         self._open.records += map(dict, records)
+
+    def add_alike(self, record: Mapping[str, Any], responders: Sequence[Responder]) -> None:
+        """Gives each responder this record, with its own address, port and time. Cheap for thousands."""
+        times = [_second(int(_moment(each.time).timestamp())) for each in responders]
+        ips, ports = [str(each.ip) for each in responders], [each.port for each in responders]
+        self._open.alike.append((storable(dict(record)), ips, ports, times))
+
+    def cover(self, addresses: AddressSet) -> None:
+        """Adds to what a scouted scan has sent its QUIC probes to."""
+        if addresses:
+            self._open.covered |= addresses
 
     def checkpoint(self, position: Mapping[str, Any], counters: Mapping[str, Any]) -> None:
         """Is stored with or after all that was added before it."""
@@ -104,3 +118,8 @@ class Recorder:
 
 def _moment(when: datetime | float) -> datetime:
     return when if isinstance(when, datetime) else datetime.fromtimestamp(when, UTC)
+
+
+@lru_cache(maxsize=16)
+def _second(timestamp: int) -> str:
+    return f"{_moment(timestamp):%Y-%m-%dT%H:%M:%SZ}"

@@ -65,6 +65,12 @@ date_option = click.option(
 @click.option(
     "--resume", cls=FlagOnly, type=int, metavar="SCAN_ID", help="Continue a scan, with its options."
 )
+@click.option(
+    "--ask-ddr",
+    cls=FlagOnly,
+    is_flag=True,
+    help="For a list of DNS servers: ask each for DDR over Do53, and follow it. Implies --follow-ddr.",
+)
 @date_option
 @vantage_option
 @geo_option
@@ -78,6 +84,7 @@ def cli(
     known: bool,
     near_known: int | None,
     resume: int | None,
+    ask_ddr: bool,
     day: date | None,
     vantage: str,
     geo: Sequence[str],
@@ -97,7 +104,8 @@ def cli(
         raise click.UsageError("give only one of --known, --near-known and --resume")
     if not scan_settings.targets and not narrowed and resume is None:
         raise InputError("no target; give an address, a CIDR block, a range, -i FILE or --known")
-    job = Job(scan_settings, verify_settings, gate_settings.downloaded(location()), tuple(geo))
+    verify_settings = replace(verify_settings, follow_ddr=verify_settings.follow_ddr or ask_ddr)
+    job = Job(scan_settings, verify_settings, gate_settings.downloaded(location()), tuple(geo), ask_ddr)
     looking = dry_run or list_targets
     if looking and not narrowed and resume is None:
         preview(job.scan, job.gate.build(location()), output, list_targets)
@@ -144,7 +152,9 @@ def _resumed(saved: Job, given: Job) -> Job:
     gate = saved.gate.resumed_with(given.gate)
     changes = {name: value for name, value in vars(given.verify).items() if typed(name)}
     scan = resumed_settings(saved.scan, given.scan)
-    return Job(scan, replace(saved.verify, **changes), gate, given.geo or saved.geo)
+    return Job(
+        scan, replace(saved.verify, **changes), gate, given.geo or saved.geo, given.ask_ddr or saved.ask_ddr
+    )
 
 
 async def _run(inventory: Inventory, job: Job, gate: Gate, scan: int | Filing) -> Outcome:
@@ -152,6 +162,10 @@ async def _run(inventory: Inventory, job: Job, gate: Gate, scan: int | Filing) -
     show_plan(plan, job.scan)
     if not plan.addresses and isinstance(scan, Filing) and job.scan.shards == 1:
         raise InputError("there is nothing to scan, so no scan is filed")
+    if job.ask_ddr:
+        log.info(
+            "After the scan, each target is asked for its DDR records on UDP port %d.", job.verify.do53_port
+        )
     outcome, shown = None, RunProgress(plan)
     try:
         with shown:
@@ -160,9 +174,12 @@ async def _run(inventory: Inventory, job: Job, gate: Gate, scan: int | Filing) -
         if shown.scan_id and not (outcome and outcome.finished) and not job.scan.max_targets:
             shard = f" --shard {job.scan.shard}" if job.scan.shards > 1 else ""
             log.info("What was found is stored. To go on: doqscan run --resume %d%s", shown.scan_id, shard)
+    replied = f"{outcome.responders:,} addresses replied"
+    if outcome.accepted is not None:
+        replied = f"{outcome.accepted:,} addresses accepted the SYN, {outcome.responders:,} replied over QUIC"
     log.info(
-        "Scan %d, week of %s: %s addresses replied, and %s are verified resolvers. See `doqscan export`.",
-        *(outcome.scan_id, outcome.week, f"{outcome.responders:,}", f"{outcome.resolvers:,}"),
+        "Scan %d, week of %s: %s, and %s are verified resolvers. See `doqscan export`.",
+        *(outcome.scan_id, outcome.week, replied, f"{outcome.resolvers:,}"),
         extra={"fields": vars(outcome)},
     )
     if outcome.unverified and job.scan.shards == 1:

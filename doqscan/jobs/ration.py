@@ -1,0 +1,72 @@
+"""Shares the few surveys of bystanders in each prefix among a scan's shards and resumes."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from ipaddress import ip_network
+
+from blocklists.addresses import Address
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.outage import outlasting
+from verifier.prefixes import prefix_of
+
+PLACES = 8  # addresses in a /24 or /48 that are surveyed and do not turn out to be resolvers
+# The other two are kept for servers that want a name, or a crowd of web servers would hide a resolver.
+PLAIN_PLACES = 6
+
+
+class StoredRation:
+    """A place is in the inventory before its survey starts, so no crash lets a prefix have more."""
+
+    def __init__(self, inventory: Inventory, scan_id: int) -> None:
+        self._inventory, self._scan_id = inventory, scan_id
+        self._holders: dict[bytes, set[Address]] = {}  # as last read
+        self._may_return: dict[bytes, set[asyncio.Future[None]]] = {}  # surveys in search of a name
+        self._changing = asyncio.Lock()
+
+    @asynccontextmanager
+    async def place(self, ip: Address, for_name: bool) -> AsyncIterator[bool]:
+        if not for_name:
+            crowded = len(holders := self._holders.get(prefix_of(ip), ())) >= PLAIN_PLACES
+            yield ip in holders or (not crowded and await self._claim(ip, PLAIN_PLACES))
+            return
+        others = self._may_return.setdefault(prefix_of(ip), set())
+        while not (granted := await self._claim(ip, PLACES)) and others:
+            await asyncio.wait(others, return_when=asyncio.FIRST_COMPLETED)
+        over: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        if granted:
+            others.add(over)
+        try:
+            yield granted
+        finally:
+            others.discard(over)
+            over.set_result(None)
+
+    async def give_back(self, ip: Address) -> None:
+        if ip in self._holders.get(prefix_of(ip), ()):
+            queries, pool = self._inventory.queries, self._inventory.pool
+            async with self._changing:
+                await outlasting(
+                    self._inventory, lambda: queries.remove_bystander(pool, scan_id=self._scan_id, ip=ip)
+                )
+                self._holders[prefix_of(ip)].discard(ip)
+
+    async def _claim(self, ip: Address, places: int) -> bool:
+        async with self._changing:
+            holders = await outlasting(self._inventory, lambda: self._join(ip, places))
+        self._holders[prefix_of(ip)] = holders
+        return ip in holders
+
+    async def _join(self, ip: Address, places: int) -> set[Address]:
+        """The prefix's holders, with this address among them if there was room."""
+        queries, scan_id = self._inventory.queries, self._scan_id
+        prefix = ip_network((ip, 8 * len(prefix_of(ip))), strict=False)
+        async with self._inventory.pool.acquire() as connection, connection.transaction():
+            await queries.lock_digest(connection, digest=prefix_of(ip))
+            holders = {
+                row["ip"] async for row in queries.bystanders_in(connection, scan_id=scan_id, prefix=prefix)
+            }
+            if ip not in holders and len(holders) < places:
+                await queries.add_bystander(connection, scan_id=scan_id, ip=ip)
+                holders.add(ip)
+        return holders

@@ -1,0 +1,90 @@
+"""Which responders go to the verifier, and at what share of the prefix rate."""
+
+import math
+from datetime import UTC, datetime
+from ipaddress import ip_address
+
+import pytest
+
+from blocklists.gate import Gate
+from blocklists.sets import AddressSet
+from doqscan.jobs.intake import Intake
+from doqscan.jobs.job import Job
+from doqscan.jobs.pipeline import prefix_share
+from scanner.settings import ScanSettings
+from scanner.updates import Responder
+from verifier.settings import VerifySettings
+
+FOREIGN = {"reply": "version_negotiation", "versions": ("0xfaceb002",)}
+CLOSE = {"close_code": 0x178}
+
+
+def intake(survey="resolvers", names=None, **scan):
+    return Intake(Job(ScanSettings(AddressSet(), **scan), VerifySettings(survey=survey)), names or {})
+
+
+def reply(ip="127.9.0.1", port=853, probe="initial", **more):
+    fields = {"reply": "initial", "versions": ("v1",), "time": datetime(2026, 1, 5, tzinfo=UTC)} | more
+    return Responder(ip_address(ip), port, probe, **fields)
+
+
+def outcome(result):
+    settled = [(str(each.ip), each.port) for alike in result.settled.values() for each in alike]
+    return [str(target) for target in result.targets], settled
+
+
+def test_each_endpoint_is_passed_on_once():
+    replies = [
+        reply(),
+        reply(),
+        reply(port=784, **CLOSE),
+        reply("::127.9.0.1"),
+        reply("127.9.0.2", **FOREIGN),
+    ]
+    sorter = intake()
+    assert outcome(sorter.sort(replies, 0)) == (
+        ["127.9.0.1:853", "[::7f09:1]:853"],
+        [("127.9.0.1", 784), ("127.9.0.2", 853)],
+    )
+    assert outcome(sorter.sort(replies, math.inf)) == ([], [])
+
+
+def test_the_reply_to_initial_overrules_an_earlier_one():
+    sorter = intake(cooldown=3)
+    early = [reply(port=1, probe="zero", **FOREIGN), reply(port=2, probe="zero"), reply(port=3, probe="zero")]
+    assert outcome(sorter.sort(early, 10)) == ([], [])
+    later = [reply(port=1), reply(port=2, **CLOSE)]
+    assert outcome(sorter.sort(later, 12.9)) == (["127.9.0.1:1"], [("127.9.0.1", 2)])
+    assert outcome(sorter.sort([], 13)) == (["127.9.0.1:3"], [])
+    assert outcome(intake(probes=("zero",)).sort(early[1:2], 0)) == (["127.9.0.1:2"], [])
+
+
+def test_a_close_does_not_settle_an_endpoint_whose_name_is_known():
+    sorter = intake(
+        names={(ip_address("127.9.0.1"), None): "any.test", (ip_address("127.9.0.1"), 2): "own.test"}
+    )
+    result = sorter.sort([reply(port=1, **CLOSE), reply(port=2), reply(port=3, **FOREIGN)], 0)
+    assert [(each.port, each.likely_name) for each in result.targets] == [(1, "any.test"), (2, "own.test")]
+
+
+def test_few_settled_addresses_of_a_prefix_are_offered_for_a_survey():
+    replies = [reply(f"127.9.{n % 2}.{n}", port, **FOREIGN) for port in (784, 853) for n in range(100)]
+    result = intake("all").sort(replies, 0)
+    assert [target.ip for target in result.targets] == [each.ip for each in replies[:12]] * 2
+    assert {target.verdict.failure for target in result.targets} == {"no_common_version"}
+    assert len(outcome(result)[1]) == 176
+
+
+@pytest.mark.parametrize(
+    ("targets", "scan", "expected"),
+    [
+        ("11.0.0.0/24", {}, (100, True)),  # the scan takes it all
+        ("11.0.0.0/16", {"rate": 6400}, (75, False)),  # 25 a second for each of 256 prefixes
+        ("11.0.0.0/16", {"rate": 1600, "shards": 4, "seed": 1}, (18.75, False)),
+        ("11.0.0.0/16", {"prefix_rate": 0}, (0, False)),
+        ("127.9.0.0/24", {}, (100, False)),
+    ],
+)
+def test_scan_and_verifier_together_keep_to_the_prefix_rate(targets, scan, expected):
+    share = prefix_share(ScanSettings(AddressSet.of(targets), **scan), Gate(allow_reserved=True))
+    assert share == (pytest.approx(expected[0], rel=0.01), expected[1])
