@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from blocklists.addresses import Address
 from blocklists.gate import Gate
 from doqscan.measure.lag import Loop
-from doqscan.measure.links import watched_client
+from doqscan.measure.links import WatchedLink, watched_client
 from doqscan.measure.sample import Sample
 from doqscan.measure.settings import MeasureSettings
 from doqscan.measure.stamps import stamping
@@ -16,7 +16,7 @@ from doqscan.measure.targets import Route
 from doqscan.measure.timing import OUR_FAILURES, failure_fields, time_queries
 from verifier.attempts.single import Attempt, Budget, Call, Dialer, Excluded
 from verifier.attempts.variations import search
-from verifier.clients import Options, Session
+from verifier.clients import Client, Link, Options, Session
 from verifier.failures import Paused
 from verifier.record import Endpoint
 
@@ -35,6 +35,8 @@ class _Known:
 
 
 class Method:
+    """Measures from this machine."""
+
     def __init__(self, settings: MeasureSettings, gate: Gate, vantage: str) -> None:
         self._settings, self._gate, self._vantage = settings, gate, vantage
         self._dialer = Dialer(settings.dialing, gate)
@@ -111,7 +113,8 @@ class Method:
             Call(route.protocol, endpoint, session, Options(timeout=timeout), (name, "A"), resuming)
             for endpoint in endpoints
         ]
-        attempt = await search(self._dialer, calls, Budget(_WARMING_TIMEOUTS * timeout))
+        dialer = self._dialer.named(route.server_name if route.own_name else None)
+        attempt = await search(dialer, calls, Budget(_WARMING_TIMEOUTS * timeout))
         if attempt.error and attempt.failure in OUR_FAILURES:
             raise attempt.error
         if attempt.exchange:
@@ -126,12 +129,22 @@ class Method:
         settings = self._settings
         options = Options(timeout=settings.timeout, patience=patience, zero_rtt=settings.zero_rtt)
         await asyncio.sleep(_SETTLE)
+        return await self._connection(warm, session, options, names, blank)
+
+    async def _connection(
+        self, warm: Attempt, session: Session, options: Options, names: Sequence[str], blank: Sample
+    ) -> list[Sample]:
         client, link = watched_client(
             blank.protocol, warm.call.endpoint, self._gate, session, options, self._loop
         )
+        return await self._ask(client, link, names, blank)
+
+    async def _ask(
+        self, client: Client[Link], link: WatchedLink, names: Sequence[str], blank: Sample
+    ) -> list[Sample]:
         with client:
             try:
-                return await time_queries(client, link, names, blank, settings.max_lag)
+                return await time_queries(client, link, names, blank, self._settings.max_lag)
             except Paused:
                 # Closing must wait for the gate too, and an abandoned handshake blocks some servers.
                 while self._gate.current() is None:

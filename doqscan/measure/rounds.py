@@ -58,6 +58,7 @@ class Measurement:
         self.local_errors: Counter[str] = Counter()  # measurements that our own trouble prevented, by cause
         self._targets, self._settings, self._gate, self._vantage = targets, settings, gate, vantage
         self._emit = emit
+        self._place = "from here"
         self._method = Method(settings, gate, vantage)
 
     async def run(self) -> None:
@@ -76,7 +77,8 @@ class Measurement:
 
         await together(work() for _ in range(self._settings.concurrency))
         for cause, count in (self.local_errors - before).items():
-            log.warning("round %d: %d measurements could not be made from here: %s", number, count, cause)
+            some = f"{count:,} measurement{'s' * (count != 1)}"
+            log.warning("round %d: %s could not be made %s: %s", number, some, self._place, cause)
 
     def _order(self, number: int) -> Iterator[tuple[Address, list[Route]]]:
         chance = shuffler(self._settings, self._vantage, number)

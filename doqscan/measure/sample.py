@@ -47,6 +47,17 @@ class Sample:
     tls_version: str | None = None
     alpn: str | None = None
     retry: bool = False  # the server sent QUIC's Retry, which cost a round trip
+    # Through a proxy, the times above are estimates. These are what they were made from.
+    leg_ms: float | None = None  # the round trip between us and the proxy's exit
+    leg_source: str | None = None  # headers or tcp
+    leg_spread_ms: float | None = None  # how far the leg of the warming connection differed
+    round_trips: int | None = None  # how often the leg was taken out of the total
+    raw_handshake_ms: float | None = None
+    raw_resolve_ms: float | None = None
+    raw_total_ms: float | None = None
+    open_ms: float | None = None  # from the request for a TCP tunnel to its reply
+    proxy_ms: float | None = None  # the part of that which the proxy says it spent itself
+    exit_dns_ms: float | None = None  # what the exit's own resolver took for a new name
 
     @property
     def timed(self) -> bool:

@@ -37,6 +37,7 @@ class CampaignSettings:
     dot_port: int = VerifySettings.dot_port
     doh_port: int = VerifySettings.doh_port
     doh_path: str = VerifySettings.doh_path
+    proxied: bool = False  # the vantage points are proxies, and the times are estimates
 
     def __post_init__(self) -> None:
         if self.protocols is not None:
@@ -90,7 +91,9 @@ class MeasureSettings(CampaignSettings):
     @property
     def method(self) -> str:
         no_early_data = ", no 0-RTT" * (self.mode == "resumed" and not self.zero_rtt)
-        return self.mode + no_early_data + ", cache miss" * bool(self.cache_miss)
+        return (
+            self.mode + no_early_data + ", cache miss" * bool(self.cache_miss) + ", via proxy" * self.proxied
+        )
 
     @property
     def queries_per_connection(self) -> int:

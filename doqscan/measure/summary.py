@@ -17,46 +17,51 @@ BATCH_SIZES = (1, 10, 100)
 _COUNTS = ("samples", "failed", "other_rcode", "disturbed", "resumed", "zero_rtt")
 _TIMES = ("handshake_ms", "resolve_ms", "total_ms")
 
+_Key = tuple[str, str]  # vantage point and protocol
+
 
 class Summary:
+    """Has a row for each protocol. Through proxies, it has one for each proxy and protocol."""
+
     def __init__(self, settings: MeasureSettings) -> None:
         reused = settings.mode == "reused"
         sizes = sorted({min(size, settings.batch) for size in BATCH_SIZES}) if reused else []
         self._averages = {size: f"average_{size}_ms" for size in sizes}
         self._medians = [*_TIMES, *self._averages.values(), "bytes"]
-        self._counts: dict[str, Counter[str]] = defaultdict(Counter)
-        self._values: dict[tuple[str, str], array[float]] = defaultdict(lambda: array("d"))
-        self.columns = ["protocol", *_COUNTS, *self._medians, "total_p95_ms", "retry"]
+        self._of_proxy = ["leg_ms", *["exit_dns_ms"] * bool(settings.cache_miss)] * settings.proxied
+        self._counts: dict[_Key, Counter[str]] = defaultdict(Counter)
+        self._values: dict[tuple[_Key, str], array[float]] = defaultdict(lambda: array("d"))
+        keys = ["vantage", "protocol"] if settings.proxied else ["protocol"]
+        self.columns = [*keys, *_COUNTS, *self._medians, "total_p95_ms", "retry", *self._of_proxy]
 
     def add(self, samples: Iterable[Sample]) -> None:
         for sample in samples:
-            answered = sample.rcode == "NOERROR"
+            key, answered = (sample.vantage, sample.protocol), sample.rcode == "NOERROR"
             other_rcode, disturbed = bool(sample.rcode) and not answered, answered and sample.disturbed
             facts = (True, sample.failure, other_rcode, disturbed, sample.resumed, sample.zero_rtt)
-            self._counts[sample.protocol].update(
-                name for name, fact in zip(_COUNTS, facts, strict=True) if fact
-            )
-            self._counts[sample.protocol]["retry"] += sample.retry
+            self._counts[key].update(name for name, fact in zip(_COUNTS, facts, strict=True) if fact)
+            self._counts[key]["retry"] += sample.retry
             values = {name: getattr(sample, name) for name in _TIMES if sample.timed}
+            values |= {name: getattr(sample, name) for name in self._of_proxy if sample.position == 1}
             values["bytes"] = sample.bytes if answered else None
             if sample.position in self._averages:
                 values[self._averages[sample.position]] = sample.average_ms
             for name, value in values.items():
                 if value is not None:
-                    self._values[sample.protocol, name].append(value)
+                    self._values[key, name].append(value)
 
     def count(self, name: str) -> int:
         return sum(counts[name] for counts in self._counts.values())
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        for protocol in sorted(self._counts, key=PROTOCOL_ORDER.index):
-            row: dict[str, Any] = {"protocol": protocol}
-            row |= {name: self._counts[protocol][name] for name in _COUNTS}
-            row |= {name: self._percentile(protocol, name, 50) for name in self._medians}
-            row |= {"total_p95_ms": self._percentile(protocol, "total_ms", 95)}
-            row |= {"retry": self._counts[protocol]["retry"]}
-            yield row | {"bytes": row["bytes"] and round(row["bytes"])}
+        for key in sorted(self._counts, key=lambda key: (key[0], PROTOCOL_ORDER.index(key[1]))):
+            row: dict[str, Any] = {"vantage": key[0], "protocol": key[1]}
+            row |= {name: self._counts[key][name] for name in (*_COUNTS, "retry")}
+            row |= {name: self._percentile(key, name, 50) for name in (*self._medians, *self._of_proxy)}
+            row["total_p95_ms"] = self._percentile(key, "total_ms", 95)
+            row["bytes"] = row["bytes"] and round(row["bytes"])
+            yield {name: row[name] for name in self.columns}
 
-    def _percentile(self, protocol: str, name: str, percent: int) -> float | None:
-        values = self._values[protocol, name]
+    def _percentile(self, key: _Key, name: str, percent: int) -> float | None:
+        values = self._values[key, name]
         return round(float(np.percentile(values, percent)), 3) if values else None

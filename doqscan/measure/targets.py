@@ -24,6 +24,7 @@ class Route:
     ports: tuple[int, ...]
     server_name: str | None
     path: str
+    own_name: bool = False  # the user gave the name with the target, so no other is tried
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ def _target(
         else:
             ports = [found.get("port") or dialing.port_of(protocol)]
         name = own_name or dialing.sni or found.get("server_name")
-        routes.append(Route(protocol, tuple(ports), name, found.get("path") or dialing.doh_path))
+        path = found.get("path") or dialing.doh_path
+        routes.append(Route(protocol, tuple(ports), name, path, own_name is not None))
     return Target(ip, tuple(routes))
 
 

@@ -49,7 +49,7 @@ async def time_queries(
         samples.append(replace(blank, time=_wall_clock(spans[0][0]), query=name, position=position, **found))
         if samples[-1].failure:
             break
-    return _with_averages(samples) if blank.mode == "reused" else samples
+    return with_averages(samples) if blank.mode == "reused" else samples
 
 
 def failure_fields(error: AttemptFailed) -> dict[str, Any]:
@@ -113,7 +113,8 @@ def _lag_fields(
     return fields
 
 
-def _with_averages(samples: list[Sample]) -> list[Sample]:
+def with_averages(samples: list[Sample]) -> list[Sample]:
+    """The samples of a reused connection, each with the cost per query so far."""
     spent = 0.0
     for index, sample in enumerate(samples):
         if sample.rcode != "NOERROR" or sample.total_ms is None:

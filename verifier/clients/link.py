@@ -102,6 +102,12 @@ class Link:
             self._socket.close()
             self._socket = None
 
+    def mute(self) -> None:
+        """In place of `close`: the socket stays open and unread until a QUIC server has given up."""
+        if self._socket is not None:
+            mute(self._socket, idle_timeout(self._timeout) + _IDLE_MARGIN)
+            self._socket = None
+
     async def _poll(self, seconds: float, writable: bool) -> bool:
         loop = asyncio.get_running_loop()
         ready: asyncio.Future[bool] = loop.create_future()
@@ -166,15 +172,13 @@ class UdpLink(Link):
 
     def send(self, datagram: bytes) -> None:
         self._about_to_send()
-        self.socket.send(datagram)
+        self._write(datagram)
         self.sent += len(datagram) + _UDP_HEADER
         self.packets += 1
 
     def receive(self) -> bytes | None:
         """The next datagram, if one is waiting."""
-        try:
-            datagram = self.socket.recv(65535)
-        except BlockingIOError:
+        if (datagram := self._read()) is None:
             return None
         self.received += len(datagram) + _UDP_HEADER
         self._arrived(max(len(datagram), 256))  # a flood of tiny ones must reach the cap soon too
@@ -184,10 +188,18 @@ class UdpLink(Link):
         return Moment(time, self.sent, self.received)
 
     def close(self) -> None:
-        if self._socket is not None and self.started is not None and not self._gate.allows(self._ip):
-            mute(self._socket, idle_timeout(self._timeout) + _IDLE_MARGIN)
-            self._socket = None
+        if self.started is not None and not self._gate.allows(self._ip):
+            self.mute()
         super().close()
+
+    def _write(self, datagram: bytes) -> None:
+        self.socket.send(datagram)
+
+    def _read(self) -> bytes | None:
+        try:
+            return self.socket.recv(65535)
+        except BlockingIOError:
+            return None
 
 
 class TcpLink(Link):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ import click
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
-from doqscan.cli.base import command, location, progress, run_async
+from doqscan.cli.base import command, location, progress, run_async, typed
 from doqscan.cli.campaign import (
     cancel_option,
     cancel_running,
@@ -29,7 +29,7 @@ from doqscan.cli.campaign import (
 )
 from doqscan.cli.endpoints import EndpointInput, endpoint_options, resolver_option
 from doqscan.cli.messages import counted
-from doqscan.cli.options import Output, bundle, gate_options, output_options
+from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
 from doqscan.exclusions.accounts import warn_of_exclusions
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
@@ -43,6 +43,7 @@ from verifier.record import Endpoint
 
 if TYPE_CHECKING:
     from doqscan.measure.campaigns import Campaign
+    from doqscan.proxies.proxy import Proxy
 
 log = logging.getLogger(__name__)
 
@@ -95,6 +96,7 @@ _measure_options = bundle(
     example="""
     doqscan measure 127.0.1.1 --allow-reserved --rounds 10
     doqscan measure --targets study --rounds 84 --every 2h --distribute --vantage eu --vantage asia
+    doqscan measure --targets study --via-file proxies.txt
     """,
 )
 @click.argument("addresses", nargs=-1, metavar="[TARGET]...")
@@ -106,6 +108,18 @@ _measure_options = bundle(
 @resolver_option
 @_measure_options
 @vantages_option
+@click.option(
+    "--via",
+    metavar="URL",
+    multiple=True,
+    help="Estimate the times at a proxy's exit: http:// or socks5://[USER:PASSWORD@]HOST:PORT. Repeatable.",
+)
+@click.option(
+    "--via-file",
+    type=FILE,
+    multiple=True,
+    help="Proxies: on each line a URL, and a vantage name if you like.",
+)
 @distribute_option
 @cancel_option
 @click.option("--samples", is_flag=True, help="Print each sample in any format, and not only in jsonl.")
@@ -119,6 +133,8 @@ def cli(
     ports: Sequence[int],
     resolver: Endpoint | None,
     vantage: Sequence[str],
+    via: Sequence[str],
+    via_file: Sequence[str],
     distribute: bool,
     cancel: int | None,
     **rest: Any,
@@ -131,17 +147,36 @@ def cli(
     """
     if [bool(addresses or files), saved is not None, cancel is not None].count(True) != 1:
         raise InputError("give one of these: --targets NAME, addresses or -i FILE, or --cancel ID")
-    vantages = vantage_points(vantage, distribute)
     if cancel is not None:
         run_async(cancel_running(cancel, rest["dry_run"]))
         return
     source = EndpointInput(addresses, files, ports, resolver) if saved is None else saved
-    run_async(_run(source, vantages, distribute, **rest))
+    if via or via_file:
+        proxies = _read_proxies(via, via_file, vantage, distribute)
+        run_async(_run(source, (), proxies, resolver, distribute, **rest))
+    else:
+        run_async(_run(source, vantage_points(vantage, distribute), (), resolver, distribute, **rest))
+
+
+def _read_proxies(
+    urls: Sequence[str], files: Sequence[str], vantages: Sequence[str], distribute: bool
+) -> list[Proxy]:
+    from doqscan.proxies.listing import read_proxies
+
+    if distribute:
+        raise InputError("--distribute takes no proxy: workers read the inventory, which keeps no password")
+    given = click.get_current_context().params
+    if "-" in files and "-" in (*given["files"], *given["blocklist"], *given["allowlist"]):
+        raise InputError("only one list can come from standard input")
+    # A vantage name from the environment or the configuration is this machine's, and no proxy's.
+    return read_proxies(urls, files, vantages if typed("vantage") else ())
 
 
 async def _run(
     source: str | EndpointInput,
     vantages: Sequence[str],
+    proxies: Sequence[Proxy],
+    resolver: Endpoint | None,
     distribute: bool,
     settings: MeasureSettings,
     samples: bool,
@@ -162,11 +197,16 @@ async def _run(
         plan = make_plan(targets, settings, gate)
         if plan.excluded:
             warn_of_exclusions(gate, (target.ip for target in targets))
+        if proxies:
+            from doqscan.proxies.plan import plan_through, usable
+
+            proxies, settings = usable(proxies, targets, gate), replace(settings, proxied=True)
+            plan, vantages = plan_through(proxies, targets, settings, gate), [p.vantage for p in proxies]
         if dry_run:
             with output.table(list(asdict(plan))) as table:
                 table.write(asdict(plan))
             return
-        _show_plan(plan, settings)
+        _show_plan(plan, settings, len(proxies))
         gate.require_contact(plan.public)
         if not plan.addresses:
             return
@@ -177,13 +217,15 @@ async def _run(
             await start_campaign(inventory, campaign)
             show_distributed(campaign, output)
         else:
-            await _measure(inventory, campaign, gate, plan, output, samples or output.format == "jsonl")
+            each_sample = samples or output.format == "jsonl"
+            await _measure(inventory, campaign, gate, proxies, resolver, plan, output, each_sample)
 
 
-def _show_plan(plan: Plan, settings: MeasureSettings) -> None:
+def _show_plan(plan: Plan, settings: MeasureSettings, proxies: int) -> None:
+    through = f" through {counted(proxies, 'proxy', 'proxies')}" if proxies else ""
     log.info(
-        f"{counted(plan.addresses, 'resolver')}, {counted(plan.rounds, 'round')} ({settings.method}): "
-        f"{counted(plan.measurements, 'measurement')} with {plan.queries:,} queries",
+        f"{counted(plan.addresses, 'resolver')}{through}, {counted(plan.rounds, 'round')} "
+        f"({settings.method}): {counted(plan.measurements, 'measurement')} with {plan.queries:,} queries",
         extra={"fields": asdict(plan)},
     )
 
@@ -192,6 +234,8 @@ async def _measure(
     inventory: Inventory,
     campaign: Campaign[MeasureSettings],
     gate: Gate,
+    proxies: Sequence[Proxy],
+    resolver: Endpoint | None,
     plan: Plan,
     output: Output,
     each_sample: bool,
@@ -212,6 +256,10 @@ async def _measure(
 
         try:
             async with measuring(inventory, campaign, gate, campaign.vantages[0], emit) as measurement:
+                if proxies:
+                    from doqscan.proxies.rounds import ProxyMeasurement
+
+                    measurement = ProxyMeasurement(measurement, proxies, resolver)
                 await measurement.run()
         except Cancelled as cancelled:
             log.warning("%s", cancelled)
@@ -221,7 +269,9 @@ async def _measure(
                 table.write(row)
             _remark(summary, campaign)
     if measurement.local_errors and not summary.count("samples"):
-        raise DoqscanError("nothing could be measured from this machine")
+        raise DoqscanError(
+            f"nothing could be measured {'through a proxy' if proxies else 'from this machine'}"
+        )
 
 
 def _remark(summary: Summary, campaign: Campaign[MeasureSettings]) -> None:
@@ -234,5 +284,9 @@ def _remark(summary: Summary, campaign: Campaign[MeasureSettings]) -> None:
             "give the zone a wildcard A record" if campaign.settings.cache_miss else "try another --query"
         )
         log.warning("no answer was NOERROR, and only those are summed up; %s", advice)
-    if disturbed > _MUCH_DISTURBED * samples:
+    if disturbed > _MUCH_DISTURBED * samples and campaign.settings.proxied:
+        log.warning(
+            "many estimates are disturbed; see leg_spread_ms for the proxy, and lag_ms for this machine"
+        )
+    elif disturbed > _MUCH_DISTURBED * samples:
         log.warning("this machine was too busy to time many of the samples; see lag_ms, and --max-lag")
