@@ -25,7 +25,8 @@ from doqscan.report.operators import operators
 from doqscan.report.snapshot import Snapshot, take_snapshot, week_phrase
 from doqscan.report.support import support
 
-# In the page's order. A section with nothing to show returns None.
+# In the page's order. To add one, write its function in a module here and its query in sql/queries/.
+# A section with nothing to show returns None.
 SECTIONS: list[Callable[[Snapshot], Awaitable[Section | None]]] = [
     adoption,
     churn,
