@@ -40,16 +40,19 @@ WHERE week < :week AND weekly_scans.stage = 'sweep' AND NOT partial
 -- name: compare_responders(week)^
 -- Against the last trusted sweep, and only where both looked: a smaller scan or an opt-out is no fall.
 WITH sweeps AS (
-    SELECT this.scan_id AS this, before.scan_id AS before, before.week
-    FROM weekly_scans AS this, weekly_scans AS before JOIN weekly_runs USING (week)
-    WHERE this.week = :week AND this.stage = 'sweep' AND before.week < :week AND before.stage = 'sweep'
-      AND weekly_runs.stage = 'finished' AND NOT suspect
+    SELECT week, array_agg(scan_id) AS ids FROM weekly_scans WHERE stage <> 'recheck' GROUP BY week
+), compared AS (
+    SELECT this.ids AS this, before.ids AS before, before.week
+    FROM sweeps AS this, sweeps AS before JOIN weekly_runs USING (week)
+    WHERE this.week = :week AND before.week < :week AND weekly_runs.stage = 'finished' AND NOT suspect
     ORDER BY before.week DESC LIMIT 1
 )
 SELECT week,
-       (SELECT count(DISTINCT ip) FROM responders WHERE scan_id = before AND scan_covers(this, ip, port)) AS before,
-       (SELECT count(DISTINCT ip) FROM responders WHERE scan_id = this AND scan_covers(before, ip, port)) AS now
-FROM sweeps;
+       (SELECT count(DISTINCT ip) FROM responders, unnest(this) AS other
+        WHERE scan_id = ANY (before) AND scan_covers(other, ip, port)) AS before,
+       (SELECT count(DISTINCT ip) FROM responders, unnest(before) AS other
+        WHERE scan_id = ANY (this) AND scan_covers(other, ip, port)) AS now
+FROM compared;
 
 -- name: weekly_troubles(week)^
 SELECT coalesce(sum((counters ->> 'dropped')::bigint), 0)::bigint AS dropped,

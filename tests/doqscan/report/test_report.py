@@ -246,3 +246,29 @@ def test_a_path_that_cannot_be_written_is_named(doqscan, database_url):
     assert (
         "missing/report.html: cannot write" in doqscan("report", "-o", "missing/report.html", status=2).stderr
     )
+
+
+async def test_it_shows_the_libraries_and_what_the_census_and_a_scout_cannot_see(inventory):
+    def refusing(host, port=853, failure="tls_error"):
+        return record(host, port, "failed", failure=failure, stage="handshake")
+
+    quinn = {"quic_library": "quinn"}
+    await scan(inventory, 0, [1, 2, record(3, supports=[]), record(4, supports=[]), refusing(5)])
+    await scan(inventory, 1, [1, refusing(5)], partial=True)
+    last = [record(1, **quinn), record(2, **quinn), 3, record(4, supports=[])]
+    await scan(inventory, 2, [*last, refusing(5), refusing(5, 784), refusing(6), refusing(7, 853, "timeout")])
+    shown = await report(inventory)
+    assert shown.table("by QUIC library in") == [["quinn", "2", "50.0%"], ["Unknown", "2", "50.0%"]]
+    assert [row[1:] for row in shown.table("Turned away in TLS")] == [["3", "2"], ["1", "1"], ["1", "1"]]
+    assert shown.table("What a scout would have found") == [
+        ["2026-01-19", "4", "3", "75.0%"],
+        ["2026-01-05", "4", "2", "50.0%"],
+    ]
+    assert "known blind spot" in shown.text
+
+
+async def test_a_name_that_spells_an_opted_out_address_is_not_shown(inventory):
+    await scan(inventory, 0, [shared(host, ["127-9-0-2.dns.test", "dns.test"]) for host in (1, 2)])
+    assert (await report(inventory)).table("certificates")[0][0] == "127-9-0-2.dns.test, dns.test"
+    await opt_out(inventory, 2)
+    assert (await report(inventory)).table("certificates")[0][0] == "dns.test"
