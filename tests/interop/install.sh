@@ -45,7 +45,8 @@ wrap() {
 }
 
 install_on_host mmdebstrap debian-archive-keyring iproute2 nftables openssl tcpdump git \
-    postgresql nginx-light systemd prometheus chromium chromium-driver dnsperf
+    postgresql nginx-light systemd prometheus chromium chromium-driver \
+    dnsperf tinyproxy-bin dante-server
 install_in_tree trixie knot knot-dnsutils hickory-dns dnsdist caddy zmap
 wrap knotd trixie /usr/sbin/knotd
 wrap kdig trixie /usr/bin/kdig

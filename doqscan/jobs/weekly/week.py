@@ -16,11 +16,11 @@ from doqscan.inventory.weeks import week_of
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.enrich import enrich, open_databases
 from doqscan.jobs.job import Job
-from doqscan.jobs.publish import point_latest_at, publish_week
-from doqscan.jobs.routine import Routine, Stage, due_stages
 from doqscan.jobs.shard import Filing, file_scan
-from doqscan.jobs.suspicion import suspicion_of
-from doqscan.jobs.withdraw import sole_writer, withdraw_optouts
+from doqscan.jobs.weekly.publish import point_latest_at, publish_week
+from doqscan.jobs.weekly.routine import Routine, Stage, due_stages
+from doqscan.jobs.weekly.suspicion import suspicion_of
+from doqscan.jobs.weekly.withdraw import sole_writer, withdraw_optouts
 from doqscan.operations.infopage import write_page
 from scanner.errors import Paused
 from scanner.plan import Plan

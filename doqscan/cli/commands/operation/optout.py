@@ -20,7 +20,7 @@ from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory import optouts
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
-from doqscan.jobs.withdraw import withdraw_optouts
+from doqscan.jobs.weekly.withdraw import withdraw_optouts
 
 log = logging.getLogger(__name__)
 

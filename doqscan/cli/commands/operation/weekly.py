@@ -31,9 +31,9 @@ from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.weeks import week_of
 from doqscan.jobs.job import Job
-from doqscan.jobs.routine import Routine, due_stages, plan_stages
 from doqscan.jobs.shard import check_job, run_shard
-from doqscan.jobs.weekly import Weekly
+from doqscan.jobs.weekly.routine import Routine, due_stages, plan_stages
+from doqscan.jobs.weekly.week import Weekly
 from doqscan.operations.infopage import Identity
 from doqscan.operations.metrics import keep_writing_metrics, write_metrics
 from scanner.plan import Plan, make_plan

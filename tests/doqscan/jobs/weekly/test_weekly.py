@@ -16,7 +16,7 @@ from tests.waiting import eventually
 
 pytestmark = pytest.mark.usefixtures("sealed")
 
-SAMPLE = (Path(__file__).parents[3] / "ops" / "doqscan.toml").read_text()
+SAMPLE = (Path(__file__).parents[4] / "ops" / "doqscan.toml").read_text()
 MONDAYS = ["2026-01-05", "2026-01-12", "2026-01-19", "2026-01-26"]
 HOSTS = [Host(f"127.53.{n % 2}.{10 + n}") for n in range(8)]
 SMALL = ("127.53.0.0/22", "--allow-reserved", "-r", "0", "-c", "0.3", "--basic", "--format", "json")

@@ -8,8 +8,8 @@ import pytest
 
 from blocklists.errors import DoqscanError
 from doqscan.formats.servers import parse_server
-from doqscan.jobs.publish import publish_week
-from doqscan.jobs.withdraw import sole_writer, withdraw_optouts
+from doqscan.jobs.weekly.publish import publish_week
+from doqscan.jobs.weekly.withdraw import sole_writer, withdraw_optouts
 from tests.inventories import opt_out, record, scan, week
 
 UNTOUCHED = ("adoption.csv", "churn.csv", "summary.json")
