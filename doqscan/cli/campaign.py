@@ -87,6 +87,9 @@ distribute_option = click.option(
 cancel_option = click.option(
     "--cancel", cls=FlagOnly, type=int, metavar="ID", help="Stop a campaign, wherever it runs."
 )
+browser_option = click.option(
+    "--browser", metavar="PATH", help="The Chromium that loads pages.  [default: from PATH]"
+)
 
 
 def vantage_points(given: Sequence[str], distribute: bool) -> Sequence[str]:
@@ -114,14 +117,11 @@ async def read_targets(
     if isinstance(source, str):
         inventory = await stack.enter_async_context(open_inventory(location(), create=False))
         return inventory, targets_of(await load_target_set(inventory, source), settings)
-    if not (targets := targets_at([endpoint async for endpoint in source.stream()], settings)):
+    given = [target async for target in source.targets()]
+    names = [(target.ip, target.server_name) for target in given if target.server_name]
+    if not (targets := targets_at([target.endpoint for target in given], settings, names)):
         raise InputError("the input has no address to measure")
     return None, targets
-
-
-def warn_of_excluded(count: int) -> None:
-    if count:
-        log.warning(f"{count:,} excluded by an opt-out, a list or the reserved ranges (see --allow-reserved)")
 
 
 def show_distributed(campaign: Campaign[Any], output: Output) -> None:

@@ -5,6 +5,7 @@ import logging
 import socket
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from blocklists.errors import DoqscanError
@@ -12,9 +13,10 @@ from doqscan.background import beside
 from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
 from doqscan.inventory.lease import Busy
 from doqscan.inventory.outage import OUTAGES, outlasting
-from doqscan.jobs.cluster.campaign import round_kind, take_round
+from doqscan.jobs.cluster.campaign import round_kind, take_page_round, take_round
 from doqscan.jobs.cluster.distribute import SHARD, Machine, take_shard
 from doqscan.jobs.cluster.queue import HEARTBEAT_SECONDS, Job, Queue, payload_of
+from doqscan.pages.programs import Programs
 
 log = logging.getLogger(__name__)
 
@@ -25,15 +27,19 @@ BACK_OFF_SECONDS = 15.0
 Handler = Callable[[Inventory, Machine, Mapping[str, Any]], Awaitable[None]]
 
 
-def handlers(vantage: str) -> dict[str, Handler]:
+def handlers(vantage: str, programs: Programs | None) -> dict[str, Handler]:
     """The kinds of job that a worker at this vantage point takes."""
-    return {SHARD: take_shard, round_kind(vantage): take_round}
+    kinds: dict[str, Handler] = {SHARD: take_shard, round_kind(vantage): take_round}
+    if programs:
+        kinds[round_kind(vantage, pages=True)] = partial(take_page_round, programs)
+    return kinds
 
 
 class Worker:
-    def __init__(self, inventory: Inventory, machine: Machine) -> None:
+    def __init__(self, inventory: Inventory, machine: Machine, programs: Programs | None = None) -> None:
+        """Without `programs`, it leaves page loads to other workers."""
         self._inventory, self._machine = inventory, machine
-        self._handlers = handlers(machine.vantage)
+        self._handlers = handlers(machine.vantage, programs)
         self._name = {"vantage": machine.vantage, "host": socket.gethostname()}
         self._queue = Queue(inventory)
         self._job: Job | None = None

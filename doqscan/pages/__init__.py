@@ -1,0 +1,1 @@
+"""Times page loads in a real browser, for each DNS protocol."""
