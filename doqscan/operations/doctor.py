@@ -4,7 +4,7 @@ import os
 import resource
 import shutil
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from doqscan.inventory.database import open_inventory
 from doqscan.inventory.migrations import applied_migrations, known_migrations, migrate
 from doqscan.inventory.server.programs import programs
 from doqscan.location import Location
+from doqscan.pages.programs import Missing, find_browser, find_driver, find_selenium
 from scanner.network import conntrack
 from scanner.network.paths import packet_socket_permitted
 from scanner.network.routes import Route, Router, read_link
@@ -35,7 +36,9 @@ class Check:
     remedy: str | None = None
 
 
-async def examine(location: Location, rate: float, ports: tuple[int, ...], sender: str) -> list[Check]:
+async def examine(
+    location: Location, rate: float, ports: tuple[int, ...], sender: str, browser: str | None = None
+) -> list[Check]:
     """For a scan of these ports at `rate` probes a second, which may be infinite."""
     uplinks = {version: _uplink(version) for version in (4, 6)}
     framed = sender != "udp" and packet_socket_permitted() and _has_ethernet_gateway(uplinks[4])
@@ -47,6 +50,7 @@ async def examine(location: Location, rate: float, ports: tuple[int, ...], sende
         check_tracking(conntrack.read_table(), rate, ports, framed),
         _disk(location.home),
         await _database(location),
+        *check_browser(browser),
     ]
 
 
@@ -128,6 +132,20 @@ def _disk(home: Path) -> Check:
         )
     free = shutil.disk_usage(existing).free
     return Check("disk", OK if free >= _FREE_BYTES else WARNING, f"{free / 1e9:,.1f} GB free for {home}")
+
+
+def check_browser(browser: str | None) -> Iterator[Check]:
+    """Only `pages` needs these, so a machine without them has not failed."""
+    finders: dict[str, Callable[[], str]] = {
+        "selenium": find_selenium,
+        "browser": lambda: find_browser(browser),
+        "browser driver": lambda: find_driver(browser),
+    }
+    for name, find in finders.items():
+        try:
+            yield Check(name, OK, find())
+        except Missing as missing:
+            yield Check(name, WARNING, missing.what, missing.remedy)
 
 
 async def _database(location: Location) -> Check:

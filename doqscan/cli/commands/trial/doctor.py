@@ -4,6 +4,7 @@ from dataclasses import asdict, fields
 
 from blocklists.errors import DoqscanError
 from doqscan.cli.base import command, location, run_async
+from doqscan.cli.campaign import browser_option
 from doqscan.cli.options import Output, output_options
 from doqscan.cli.scan_flags import bandwidth_option, ports_option, rate_option, sender_option
 from doqscan.formats.tables import printable
@@ -16,16 +17,24 @@ from scanner.plan import WIRE_BYTES, asked_rate
 @rate_option
 @bandwidth_option
 @sender_option
+@browser_option
 @output_options()
 def cli(
-    ports: tuple[int, ...], rate: float | None, bandwidth: float | None, sender: str, output: Output
+    ports: tuple[int, ...],
+    rate: float | None,
+    bandwidth: float | None,
+    sender: str,
+    browser: str | None,
+    output: Output,
 ) -> None:
     """Check privileges, limits, connection tracking and the database.
 
     The flags describe the scan that you plan. Sends nothing. Exits with 1 if a check fails; a warning is no
     failure.
     """
-    checks = run_async(examine(location(), asked_rate(rate, bandwidth, WIRE_BYTES[4]), ports, sender))
+    checks = run_async(
+        examine(location(), asked_rate(rate, bandwidth, WIRE_BYTES[4]), ports, sender, browser)
+    )
     columns = [field.name for field in fields(Check)]
     if output.format == "table":  # a remedy is a command to copy, too long for a column
         with output.open() as stream:
