@@ -61,6 +61,7 @@ def _introduction(method: Record, reach: Record) -> str:
     def some(count: int, noun: str) -> str:
         return f"{count:,} {noun}{'s' * (count != 1)}"
 
+    estimated = "They are estimates at the proxies' exits. " * method["method"].endswith("via proxy")
     first, last = method["first"].date(), method["last"].date()
     return (
         f"{some(method['samples'], 'sample')} of {some(reach['resolvers'], 'resolver')} "
@@ -68,7 +69,7 @@ def _introduction(method: Record, reach: Record) -> str:
         f"{f'on {first}' if first == last else f'between {first} and {last}'}, "
         f"by the method “{method['method']}”. "
         "Times are of the NOERROR answers that our own lag did not disturb. "
-        "The total is handshake and resolve time together; with 0-RTT the two overlap."
+        f"{estimated}The total is handshake and resolve time together; with 0-RTT the two overlap."
     )
 
 

@@ -47,9 +47,9 @@ SELECT ip, protocol FROM samples
 WHERE campaign_id = :campaign_id AND vantage = :vantage AND round = :round AND position = 1;
 
 -- name: report_methods()
--- The study's method first, then the others by size.
+-- The study's method first, then the others by size, with those through proxies last.
 SELECT method, count(*) AS samples, min(time) AS first, max(time) AS last
-FROM samples GROUP BY method ORDER BY method <> 'resumed', count(*) DESC, method;
+FROM samples GROUP BY method ORDER BY method LIKE '%, via proxy', method <> 'resumed', count(*) DESC, method;
 
 -- name: report_reach(method)
 SELECT count(DISTINCT ip) AS resolvers, count(DISTINCT vantage) AS vantages
@@ -63,7 +63,7 @@ SELECT method, protocol, total_ms::float8 FROM latency_by_protocol WHERE method 
 ORDER BY array_position(:methods, method);
 
 -- name: report_latency_by_vantage(method)
-SELECT vantage AS key, protocol, timed, handshake_ms::float8, resolve_ms::float8
+SELECT vantage AS key, protocol, timed, handshake_ms::float8, resolve_ms::float8, total_ms::float8
 FROM latency_by_vantage WHERE method = :method;
 
 -- name: report_latency_by_continent(method)
@@ -94,3 +94,8 @@ SELECT * FROM sizes_by_protocol WHERE method = :method;
 
 -- name: report_cost_per_query()
 SELECT method, protocol, queries, average_ms::float8 FROM cost_per_query ORDER BY method, queries;
+
+-- name: report_proxies()
+SELECT vantage, replace(method, ', via proxy', '') AS label, method, resolvers, timed, disturbed,
+       leg_ms::float8, leg_spread_ms::float8, exit_dns_ms::float8
+FROM proxy_vantages ORDER BY method, vantage;
