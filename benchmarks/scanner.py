@@ -4,7 +4,6 @@ import json
 import os
 import random
 import socket
-import statistics
 import struct
 import subprocess
 import tempfile
@@ -17,13 +16,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import scanner_rig as rig
+from benchmarks.scanner_rig import Row
 from benchmarks.table import heading, show
 from scanner.probes.kinds import PROBES
 from tests.scanner.hosts import SERVER_ID, listen, server_initial
-
-ROUNDS = 7
-
-Row = tuple[str, str, str, bool | None]  # what, target, result, met
 
 
 def main() -> None:
@@ -54,24 +50,12 @@ def speeds(folder: Path) -> Iterator[Row]:
         "two senders": rig.framed(*flat_out, "initial", "--senders", 2),
         "blocklist": rig.framed(*flat_out, "initial", "-b", _blocklist(folder)),
     }
-    runs = [(name, run) for name, run in commands.items() if run]
-    # Each round has its own order, so that no sender always follows the same other.
-    orders = (random.Random(number).sample(runs, len(runs)) for number in range(ROUNDS))
-    rounds = [{name: rig.top_speed(run) for name, run in order} for order in orders]
-    speed = {name: statistics.median(one[name] for one in rounds) for name in rounds[0]}
-
-    def compared(what: str, ours: str, peer: str, target: float) -> Row:
-        if peer not in speed:
-            return what, f"{target} times", "not measured", None
-        ratio = statistics.median(one[ours] / one[peer] for one in rounds)  # a machine's speed drifts
-        result = f"{ratio:.2f} ({speed[ours] / 1e6:.2f} against {speed[peer] / 1e6:.2f} M a second)"
-        return what, f"{target} times", result, ratio >= target
-
+    race = rig.Race(commands)
     for peer, target in (("ZMap 2.1.1", 1.2), ("ZMap 4.3.4", 1.0), ("bare loop", 0.9)):
         for probe in PROBES:
-            yield compared(f"`{probe}` against {peer}", probe, peer, target)
-    yield compared("Two senders against one", "two senders", "initial", 1.7)
-    yield compared("100,000 blocklist entries against none", "blocklist", "initial", 0.95)
+            yield race.compared(f"`{probe}` against {peer}", probe, peer, target)
+    yield race.compared("Two senders against one", "two senders", "initial", 1.7)
+    yield race.compared("100,000 blocklist entries against none", "blocklist", "initial", 0.95)
 
 
 def rates(folder: Path) -> Iterator[Row]:
@@ -91,23 +75,9 @@ def rates(folder: Path) -> Iterator[Row]:
         yield f"Rate at {rate:,} a second", "2%; 1.5 times", result, bool(abs(error) <= 0.02 and peak <= 1.5)
 
 
-def _peak_megabytes(command: list[str]) -> float:
-    """Of the largest of its processes, over the whole scan."""
-    peak = 0
-    with rig.sending(command) as process:
-        while process.poll() is None:
-            for path in Path("/proc").glob("[0-9]*/status"):
-                with suppress(OSError, KeyError):  # a process may end while it is being read
-                    status = dict(line.split(":", 1) for line in path.read_text().splitlines())
-                    if process.pid in (int(status["Pid"]), int(status["PPid"])):
-                        peak = max(peak, int(status["VmHWM"].split()[0]))
-            time.sleep(0.05)
-    return peak * 1024 / 1e6
-
-
 def memory(folder: Path) -> Iterator[Row]:
     whole = ("-r", 0, "-p", 853, "--probe", "initial", "-c", 0.5, "--max-runtime", 120)
-    small, large = (_peak_megabytes(rig.framed(*whole, targets=f"127.0.0.0/{bits}")) for bits in (16, 8))
+    small, large = (rig.peak_megabytes(rig.framed(*whole, targets=f"127.0.0.0/{bits}")) for bits in (16, 8))
     met = max(small, large) < 150 and abs(large - small) < 0.05 * small
     yield (
         "Peak memory of a process, /16 and /8",

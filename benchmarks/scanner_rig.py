@@ -1,14 +1,16 @@
 """A veth pair whose frames go to a MAC address that nobody has, and the senders that are timed on it."""
 
+import random
 import shutil
 import socket
+import statistics
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -26,6 +28,9 @@ from scanner.processes.pacing import MAX_BATCH
 INTERFACE, SOURCE, NOBODY = "bench0", "127.255.0.1", "02:00:00:00:00:99"
 TARGETS = "127.0.0.0/8"
 MAX_SECONDS = 20  # every sender ends by itself
+ROUNDS = 7
+
+Row = tuple[str, str, str, bool | None]  # what, target, result, met
 
 
 @contextmanager
@@ -66,18 +71,27 @@ def doqscan(*arguments: object) -> list[str]:
     return [str(Path(sys.executable).with_name("doqscan")), "scan", *map(str, arguments)]
 
 
-def framed(*arguments: object, targets: str = TARGETS) -> list[str]:
-    path = ("--sender", "packet", "--interface", INTERFACE, "--gateway-mac", NOBODY, "--source-ip", SOURCE)
+def framed(*arguments: object, targets: str = TARGETS, source: str = SOURCE) -> list[str]:
+    path = ("--sender", "packet", "--interface", INTERFACE, "--gateway-mac", NOBODY, "--source-ip", source)
     return doqscan(targets, "--allow-reserved", "-c", 0, "--max-runtime", MAX_SECONDS, *path, *arguments)
 
 
-def zmap(program: str, folder: Path, probe: str) -> list[str] | None:
-    """None if it is not installed."""
+def zmap(program: str, folder: Path, probe: str | None) -> list[str] | None:
+    """Sends this QUIC probe, or else SYNs. None if it is not installed."""
     (folder / "empty").touch()
-    (folder / probe).write_bytes(PROBES[probe].build(b"12345678", b"abcdefgh", b""))
-    arguments = f"-C {folder}/empty -b {folder}/empty -i {INTERFACE} -G {NOBODY} -S {SOURCE} -M udp -p 853"
-    arguments += f" --probe-args=file:{folder / probe} -T 1 -r 0 -c 1 -t {MAX_SECONDS} -o /dev/null {TARGETS}"
+    module = "tcp_synscan"
+    if probe:
+        (folder / probe).write_bytes(PROBES[probe].build(b"12345678", b"abcdefgh", b""))
+        module = f"udp --probe-args=file:{folder / probe}"
+    arguments = f"-C {folder}/empty -b {folder}/empty -i {INTERFACE} -G {NOBODY} -S {SOURCE} -M {module}"
+    arguments += f" -p 853 -T 1 -r 0 -c 1 -t {MAX_SECONDS} -o /dev/null {TARGETS}"
     return [program, *arguments.split()] if shutil.which(program) else None
+
+
+def masscan() -> list[str] | None:
+    """None if it is not installed. It ends after one pass over the targets."""
+    arguments = f"{TARGETS} -p853 --rate 100000000 --wait 0 -e {INTERFACE} --adapter-ip {SOURCE}"
+    return ["masscan", *arguments.split(), "--router-mac", NOBODY] if shutil.which("masscan") else None
 
 
 def bare_loop() -> list[str]:
@@ -108,6 +122,38 @@ def top_speed(command: list[str], seconds: float = 1.0) -> float:
         start, before = time.monotonic(), frames_sent()
         time.sleep(seconds)
         return (frames_sent() - before) / (time.monotonic() - start)
+
+
+class Race:
+    """Times each command that is installed, several times over."""
+
+    def __init__(self, commands: dict[str, list[str] | None]) -> None:
+        runs = [(name, run) for name, run in commands.items() if run]
+        # Each round has its own order, so that no sender always follows the same other.
+        orders = (random.Random(number).sample(runs, len(runs)) for number in range(ROUNDS))
+        self._rounds = [{name: top_speed(run) for name, run in order} for order in orders]
+        self.speed = {name: statistics.median(one[name] for one in self._rounds) for name, _ in runs}
+
+    def compared(self, what: str, ours: str, peer: str, target: float) -> Row:
+        if peer not in self.speed:
+            return what, f"{target} times", "not measured", None
+        ratio = statistics.median(one[ours] / one[peer] for one in self._rounds)  # a machine's speed drifts
+        speeds = f"{self.speed[ours] / 1e6:.2f} against {self.speed[peer] / 1e6:.2f} M a second"
+        return what, f"{target} times", f"{ratio:.2f} ({speeds})", ratio >= target
+
+
+def peak_megabytes(command: list[str]) -> float:
+    """Of the largest of its processes, over the whole scan."""
+    peak = 0
+    with sending(command) as process:
+        while process.poll() is None:
+            for path in Path("/proc").glob("[0-9]*/status"):
+                with suppress(OSError, KeyError):  # a process may end while it is being read
+                    status = dict(line.split(":", 1) for line in path.read_text().splitlines())
+                    if process.pid in (int(status["Pid"]), int(status["PPid"])):
+                        peak = max(peak, int(status["VmHWM"].split()[0]))
+            time.sleep(0.05)
+    return peak * 1024 / 1e6
 
 
 def _resend_one_batch() -> None:
