@@ -186,7 +186,11 @@ class Scan:
         assert self._shared and self._supervisor
         self._supervisor.gather()
         excluded = self._gate.current()
-        if excluded is not None and excluded is not self._planned_for:
+        if excluded is None:
+            self._supervisor.hold_ports()
+        elif excluded is not self._planned_for:
+            if (excluded - self._planned_for) & self.settings.targets:
+                self._supervisor.hold_ports()
             self._replan(excluded)
         sending = self._supervisor.sending
         step, place = self._shared.sent_up_to(), self._shared.probed_up_to()

@@ -1,6 +1,8 @@
 """Starts a scan's processes, and gathers what they tell."""
 
+import math
 import os
+import time
 from contextlib import ExitStack
 from dataclasses import replace
 from socket import IPPROTO_TCP, IPPROTO_UDP
@@ -8,7 +10,7 @@ from socket import IPPROTO_TCP, IPPROTO_UDP
 import numpy as np
 
 from blocklists.gate import Gate
-from blocklists.muting import mute
+from blocklists.muting import hold, mute
 from blocklists.sets import AddressSet
 from blocklists.spans import Spans
 from scanner.errors import ScanError
@@ -25,6 +27,7 @@ from scanner.settings import ScanSettings
 
 _MAX_FAILED_SPANS = 100_000
 _MUTE_SECONDS = 60  # a probe asks for an idle timeout of 1 s, but a server need not heed that in a handshake
+_HOLD_EVERY = 10
 
 
 class Supervisor:
@@ -44,6 +47,7 @@ class Supervisor:
         self.failed = AddressSet()
         self._findings: list[Finding] = []
         self._accepted: list[int] = []
+        self._held_at = -math.inf
         key = os.urandom(16)
         try:
             first, last = settings.source_ports or (1, 0)
@@ -82,6 +86,13 @@ class Supervisor:
                         self.excluded |= message
                     case Failed():
                         self.failed = _bounded(self.failed | message.addresses)
+
+    def hold_ports(self) -> None:
+        """Keeps them bound for a while from now, even if the scan is killed."""
+        if time.monotonic() >= self._held_at + _HOLD_EVERY:
+            self._held_at = time.monotonic()
+            for holder in self._holders:
+                hold(holder.dup(), _MUTE_SECONDS + _HOLD_EVERY)
 
     def mute_ports(self) -> None:
         for holder in self._holders:
