@@ -77,7 +77,7 @@ def _bytes_sent(command: list[str]) -> int:
 
 def finds(folder: Path) -> Iterator[Row]:
     hosts = population(200)
-    resolvers = {line["ip"] for host in hosts for line in truth(host) if line["verified"]}
+    resolvers = {line["ip"] for host in hosts for line in truth(host) if line["status"] != "failed"}
     expected = {host.ip for host in hosts if "dot" in host.protocols and host.dot_port == 853} & resolvers
     command = rig.doqscan()[:1]
     with serving(hosts):

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from blocklists.addresses import Address
 from blocklists.gate import Gate
@@ -19,8 +20,9 @@ from scanner.probes.kinds import PROBE_SIZE
 from scanner.probes.syn import SYN
 from scanner.settings import DEFAULT_RATE, ScanSettings
 from scanner.targets.allowed import AllowedEndpoints
-from scanner.targets.arrays import high_bits, low_bits, sizes
+from scanner.targets.arrays import high_bits, low_bits, sizes, slices
 from scanner.targets.order import Order
+from scanner.targets.permutation import Numbers
 
 _ETHERNET = 38  # header, checksum, preamble and the gap between frames
 WIRE_BYTES = {4: PROBE_SIZE + 8 + 20 + _ETHERNET, 6: PROBE_SIZE + 8 + 40 + _ETHERNET}
@@ -142,19 +144,31 @@ def _polite_rate(order: Order, public: AddressSet, endpoints: int) -> float:
 
 def _fullest_prefix(addresses: AddressSet) -> int:
     """The most addresses that the set has in any /24 or /48."""
-    return max(_fullest(spans) if len(spans) else 0 for spans in (addresses.v4, addresses.v6))
+    return max(_fullest(addresses.v4), _fullest(addresses.v6))
 
 
 def _fullest(spans: Spans) -> int:
+    if spans.first.dtype == V4 and ((spans.last >> 8) - (spans.first >> 8) > 1).any():
+        return 256
+    most, last_prefix, last_count = 0, -1, 0
+    for part in slices(spans):
+        prefixes, counts = _prefix_counts(part)
+        counts[0] += last_count * (int(prefixes[0]) == last_prefix)
+        last_prefix, last_count = int(prefixes[-1]), int(counts[-1])
+        most = max(most, int(counts.max()))
+    return most
+
+
+def _prefix_counts(spans: Spans) -> tuple[Numbers, NDArray[np.int64]]:
+    """The prefixes in which a span starts or ends, in order, and how many addresses each holds."""
     if spans.first.dtype == V4:
-        first, last = spans.first >> 8, spans.last >> 8
-        if (last - first > 1).any():
-            return 256
+        first, last = low_bits(spans.first >> 8), low_bits(spans.last >> 8)
         tails = low_bits(spans.last & 0xFF) + 1
     else:
         first, last = high_bits(spans.first) >> 16, high_bits(spans.last) >> 16
         tails = low_bits(spans.last) + 1
     # A span that crosses into the next prefix has a head in one and a tail in the other.
     tails *= first != last
-    _, prefixes = np.unique(np.append(first, last), return_inverse=True)
-    return int(np.bincount(prefixes, np.append(sizes(spans) - tails, tails).astype(float)).max())
+    prefixes, places = np.unique(np.append(first, last), return_inverse=True)
+    counts = np.bincount(places, np.append(sizes(spans) - tails, tails).astype(float))
+    return prefixes, counts.astype(np.int64)

@@ -25,11 +25,12 @@ class Child:
     """Calls `function(tell, *arguments)` there. Whatever it tells comes out of `messages`."""
 
     def __init__(self, function: Callable[..., None], *arguments: Any, descriptors: Sequence[int]) -> None:
-        job = pickle.dumps((os.getpid(), function, arguments))
+        arrays: list[pickle.PickleBuffer] = []  # sent from where they lie: a hitlist is too long to copy
+        job = pickle.dumps((os.getpid(), function, arguments), 5, buffer_callback=arrays.append)
         self._process = ChildProcess(_serve, function.__name__, descriptors)
         self.finished = False
         self._inbox: queue.SimpleQueue[object] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._converse, args=(job,), daemon=True)
+        self._thread = threading.Thread(target=self._converse, args=(job, arrays), daemon=True)
         self._thread.start()
 
     def messages(self) -> Iterator[object]:
@@ -47,15 +48,15 @@ class Child:
         self._process.end()
         self._thread.join()
 
-    def _converse(self, job: bytes) -> None:
+    def _converse(self, job: bytes, arrays: list[pickle.PickleBuffer]) -> None:
         message: object = _END
         with (
             self._process.channel as channel,
             channel.makefile("rb") as told,
             suppress(OSError, EOFError, pickle.UnpicklingError),
         ):
-            channel.sendall(job)
-            del job
+            with channel.makefile("wb") as telling:
+                pickle.dump((job, arrays), telling, 5)
             while message is not None and not isinstance(message, DoqscanError):
                 self._inbox.put(message := pickle.load(told))
         how = self._process.end(_PATIENCE)
@@ -66,7 +67,8 @@ class Child:
 def _serve(channel: socket.socket) -> None:
     logging.disable()  # the parent's gate says the same as ours
     try:
-        parent, function, arguments = pickle.load(channel.makefile("rb"))
+        job, arrays = pickle.load(channel.makefile("rb"))
+        parent, function, arguments = pickle.loads(job, buffers=arrays)
     except (OSError, EOFError, pickle.UnpicklingError):
         os._exit(1)
     outbox: queue.SimpleQueue[object] = queue.SimpleQueue()

@@ -1,10 +1,14 @@
 """Arithmetic on arrays of addresses of either family."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from blocklists.sets import AddressSet
 from blocklists.spans import V4, Addresses, Spans
 from scanner.targets.permutation import Numbers
+
+_SLICE = 1 << 16
 
 
 def family(addresses: AddressSet, version: int) -> Spans:
@@ -13,6 +17,12 @@ def family(addresses: AddressSet, version: int) -> Spans:
 
 def as_set(spans: Spans) -> AddressSet:
     return AddressSet(v4=spans) if spans.first.dtype == V4 else AddressSet(v6=spans)
+
+
+def slices(spans: Spans) -> Iterator[Spans]:
+    """Short runs of the spans, so that sums over a long hitlist need little memory."""
+    for start in range(0, len(spans), _SLICE):
+        yield Spans(spans.first[start : start + _SLICE], spans.last[start : start + _SLICE])
 
 
 def low_bits(addresses: Addresses) -> Numbers:

@@ -16,7 +16,7 @@ from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from blocklists.spans import V4, Addresses
 from scanner.settings import ScanSettings
-from scanner.targets.arrays import family, low_bits, sizes
+from scanner.targets.arrays import family, low_bits, sizes, slices
 from scanner.targets.permutation import Numbers, Permutation, keyed_numbers, scramble
 
 ORDER_VERSION = 1
@@ -97,7 +97,7 @@ class Order:
         if self._shards == 1:
             return addresses.size
         total = 0
-        for spans in filter(len, (addresses.v4, addresses.v6)):
+        for spans in (*slices(addresses.v4), *slices(addresses.v6)):
             starts = self._ranks(spans.first)
             total += int((self._dealt_below(starts + sizes(spans)) - self._dealt_below(starts)).sum())
         return total
@@ -133,8 +133,9 @@ class Order:
         offsets = {}
         for version, before in ((4, 0), (6, self._targets.v4.size)):
             spans = family(self._targets, version)
-            ends = np.cumsum(sizes(spans), dtype=np.uint64) + np.uint64(before)
-            offsets[version] = ends - np.uint64(1) - low_bits(spans.last)
+            offsets[version] = ends = np.cumsum(sizes(spans), dtype=np.uint64)
+            ends += np.uint64(before)
+            ends -= low_bits(spans.last) + np.uint64(1)
         return offsets
 
     def _is_wanted(self, addresses: Addresses, ports: Numbers) -> NDArray[np.bool_]:

@@ -121,3 +121,9 @@ def test_a_scout_keeps_to_the_prefix_rate_even_if_one_prefix_accepts_everywhere(
     sweep = plan("11.0.0.0/16", rate=0, scout=True, repeat=repeat)
     assert 256 * repeat * (1 + 6) / sweep.seconds == pytest.approx(100)
     assert sweep.prefix_limited
+
+
+def test_a_prefix_is_counted_whole_in_a_list_that_is_worked_through_in_slices(monkeypatch):
+    monkeypatch.setattr("scanner.targets.arrays._SLICE", 3)
+    scattered = ["11.0.0.1", *(f"11.0.1.{2 * host}" for host in range(10)), "11.0.2.1"]
+    assert plan(*scattered, rate=0).rate == 100 * 12 / 10
