@@ -11,6 +11,7 @@ from blocklists.gate import Gate
 from doqscan.cli.base import progress
 from doqscan.cli.messages import counted
 from doqscan.cli.options import Output
+from doqscan.exclusions.accounts import all_excluded
 from scanner.plan import Plan, list_targets, make_plan
 from scanner.settings import ScanSettings
 from scanner.updates import Counters, Update
@@ -18,8 +19,8 @@ from scanner.updates import Counters, Update
 log = logging.getLogger(__name__)
 
 
-def show_plan(plan: Plan, settings: ScanSettings) -> None:
-    """On standard error, before the first probe."""
+def show_plan(plan: Plan, settings: ScanSettings, gate: Gate | None = None) -> None:
+    """On standard error, before the first probe. The gate tells what left a plan empty."""
     shard = f", shard {settings.shard} of {settings.shards}" if settings.shards > 1 else ""
     ports = ",".join(map(str, settings.ports)) if len(settings.ports) < 9 else f"({len(settings.ports)})"
     pace = "as fast as possible"
@@ -55,7 +56,7 @@ def show_plan(plan: Plan, settings: ScanSettings) -> None:
             ", even if all its addresses accept" if settings.scout else "",
         )
     if plan.excluded and not plan.addresses:
-        log.warning("every target is excluded; private and loopback addresses need --allow-reserved")
+        log.warning("%s", all_excluded(gate, settings.targets) if gate else "every target is excluded")
 
 
 def preview(
@@ -70,7 +71,7 @@ def preview(
             )
         return
     plan = make_plan(settings, gate)
-    show_plan(plan, settings)
+    show_plan(plan, settings, gate)
     if output.format == "json":
         with output.open() as stream:
             stream.write(json.dumps(plan.to_json()) + "\n")

@@ -139,7 +139,7 @@ def _scan(settings: ScanSettings, gate: Gate, output: Output, state: Checkpoint 
         raise InputError("-o, --checkpoint and --pcap each need a file of their own")
     with gate:
         plan = make_plan(settings, gate)
-        show_plan(plan, settings)
+        show_plan(plan, settings, gate)
         if state and state.position and state.position["end"]:
             log.info("Resuming at %.1f%%.", 100 * state.position["step"] / state.position["end"])
         scan.check()
