@@ -58,8 +58,9 @@ class Engine(DraftConnection):
         return self._cryptos[tls.Epoch.ZERO_RTT].send.is_valid()
 
     @property
-    def may_open_stream(self) -> bool:
-        return self.get_next_available_stream_id() // 4 < self._remote_max_streams_bidi
+    def stream_limit(self) -> int:
+        """How many streams the server has allowed so far, those that have ended included."""
+        return self._remote_max_streams_bidi
 
     @property
     def confirmed(self) -> bool:
@@ -91,6 +92,11 @@ class Engine(DraftConnection):
     @property
     def agreed_group(self) -> int | None:
         return next(iter(self.tls._key_exchanges), None)
+
+    def acknowledge_at(self, time: float) -> None:
+        """Moves an acknowledgement that is due. aioquic adds none to a packet that leaves before its time."""
+        if (space := self._spaces[tls.Epoch.ONE_RTT]).ack_at is not None:
+            space.ack_at = time
 
     def resend_early_data(self, now: float) -> None:
         """aioquic would leave rejected 0-RTT packets to its loss timer."""
