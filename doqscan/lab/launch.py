@@ -22,6 +22,7 @@ from doqscan.lab.hosts import Host
 from doqscan.lab.network import namespace
 from doqscan.lab.network.link import Link
 from doqscan.lab.process import Order, start
+from doqscan.lab.proxies import PROXIES
 from doqscan.lab.truth import truth
 from scanner.quic import DOQ_PORTS
 
@@ -40,6 +41,7 @@ def launch(
     seed: int,
     truth_file: Path | None,
     block: Block | None = None,
+    to_proxies: Link | None = None,
 ) -> NoReturn:
     """The command takes over this process, so its input, signals and exit status need no passing on."""
     environment = dict(
@@ -50,7 +52,7 @@ def launch(
         raise InputError(f"{command[0]}: no such command")
     claim = None
     if not namespace.seal():
-        if not link.is_perfect:
+        if not link.is_perfect or to_proxies:
             raise DoqscanError("delay and loss need user namespaces, which this system forbids")
         if block:
             raise DoqscanError("--block needs user namespaces, which this system forbids")
@@ -63,6 +65,8 @@ def launch(
         _write_truth(hosts, link, seed, truth_file)
     environment.setdefault("DOQSCAN_CA_FILE", str(CA_FILE))
     start(Order(hosts, _own_end(), link, seed, detach=True, claim=claim, block=block)).wait()
+    if to_proxies:
+        start(Order([], _own_end(), to_proxies, seed, detach=True, proxies=PROXIES)).wait()
     _become(program, command, environment)
 
 

@@ -12,6 +12,7 @@ from blocklists.errors import DoqscanError
 from doqscan.lab.block import Block
 from doqscan.lab.hosts import Host
 from doqscan.lab.network.link import Link
+from doqscan.lab.proxies import Proxy
 
 READY = "ready"
 
@@ -27,6 +28,7 @@ class Order:
     detach: bool = False  # be no child of the owner
     claim: int | None = None  # a descriptor to keep open until the end
     block: Block | None = None
+    proxies: Sequence[Proxy] = ()  # behind the link too; they send onwards from the owner's side
 
 
 def start(order: Order) -> "subprocess.Popen[bytes]":
@@ -52,12 +54,16 @@ def start(order: Order) -> "subprocess.Popen[bytes]":
 
 @contextmanager
 def serving(
-    hosts: Sequence[Host], link: Link | None = None, seed: int = 0, block: Block | None = None
+    hosts: Sequence[Host],
+    link: Link | None = None,
+    seed: int = 0,
+    block: Block | None = None,
+    proxies: Sequence[Proxy] = (),
 ) -> Iterator[None]:
     """Serves `hosts` in this process's network namespace until the block ends."""
     lifeline, held = os.pipe()
     try:
-        server = start(Order(hosts, lifeline, link or Link(), seed, block=block))
+        server = start(Order(hosts, lifeline, link or Link(), seed, block=block, proxies=proxies))
         try:
             yield
         finally:

@@ -11,10 +11,14 @@ import sys
 from contextlib import nullcontext, suppress
 
 from blocklists.errors import DoqscanError
+from doqscan.lab.hosts import Host
+from doqscan.lab.network.exits import Exit
 from doqscan.lab.network.relay import behind
 from doqscan.lab.process import READY, Order
+from doqscan.lab.proxies import Proxy
 from doqscan.lab.servers.block import answering
 from doqscan.lab.servers.listeners import listen
+from doqscan.lab.servers.proxies import listen_as
 
 
 def main() -> None:
@@ -28,12 +32,14 @@ def main() -> None:
     logging.getLogger("quic").setLevel(logging.ERROR)
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    everyone = [*order.hosts, *(Host(proxy.ip) for proxy in order.proxies)]
     try:
+        exits = {proxy: Exit() for proxy in order.proxies}  # before we leave the owner's namespace
         with (
             answering(order.block, order.hosts, order.link, order.seed) if order.block else nullcontext(),
-            nullcontext() if order.link.is_perfect else behind(order.link, order.hosts, order.seed),
+            nullcontext() if order.link.is_perfect else behind(order.link, everyone, order.seed),
         ):
-            asyncio.new_event_loop().run_until_complete(_serve(order))
+            asyncio.new_event_loop().run_until_complete(_serve(order, exits))
     except DoqscanError as error:
         _report(str(error))
     except OSError as error:
@@ -43,13 +49,15 @@ def main() -> None:
     os._exit(0)
 
 
-async def _serve(order: Order) -> None:
+async def _serve(order: Order, exits: dict[Proxy, Exit]) -> None:
     orphaned = asyncio.Event()
     asyncio.get_running_loop().add_reader(order.lifeline, orphaned.set)
     for host in order.hosts:
         await listen(host)
         if orphaned.is_set():
             return
+    for proxy, way_out in exits.items():
+        await listen_as(proxy, way_out.socket)
     # A full collection over every imported module would stall an answer for tens of milliseconds.
     gc.freeze()
     _report(READY)

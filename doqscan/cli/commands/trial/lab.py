@@ -12,6 +12,7 @@ from doqscan.lab.block import Block
 from doqscan.lab.hosts import NETWORK
 from doqscan.lab.network.link import NETWORKS, Link
 from doqscan.lab.population import DEFAULT_HOSTS, MAX_HOSTS, population
+from doqscan.lab.proxies import PROXIES
 from doqscan.lab.sites import SITES
 
 
@@ -66,6 +67,12 @@ def _delays(ctx: click.Context, option: click.Parameter, text: str | None) -> tu
     help="The added round trip. With a range, as in 10-200, each host has its own.",
 )
 @click.option(
+    "--proxy-delay",
+    type=click.FloatRange(0, 60_000),
+    metavar="MS",
+    help=f"Add proxies, this round trip away: {', '.join(proxy.url for proxy in PROXIES)}.",
+)
+@click.option(
     "--loss", type=click.FloatRange(0, 1), metavar="P", help="The share of packets lost each way, as in 0.02."
 )
 @click.option(
@@ -84,6 +91,7 @@ def cli(
     misbehaving: bool,
     with_block: bool,
     delay: tuple[float, float] | None,
+    proxy_delay: float | None,
     loss: float | None,
     network: str | None,
     truth: Path | None,
@@ -109,4 +117,5 @@ def cli(
     everyone += block.resolvers(seed=seed) if block else []
     if url := location().url:  # so that `doqscan --db URL lab -- doqscan run` stores where it was told to
         os.environ["DOQSCAN_DB"] = url
-    launch(words, everyone, link, seed, truth, block)
+    to_proxies = None if proxy_delay is None else Link(proxy_delay / 1000)
+    launch(words, everyone, link, seed, truth, block, to_proxies)
