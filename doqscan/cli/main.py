@@ -55,6 +55,7 @@ SECTIONS = {
         "uses",
         {
             "measure": "Time single queries over DoQ, Do53, DoT and DoH.",
+            "pages": "Time page loads in Chromium over each DNS protocol.",
             "stub": "Resolve through many upstreams, so that none sees all of your queries.",
         },
     ),

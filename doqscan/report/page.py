@@ -22,6 +22,7 @@ from doqscan.report.coverage import coverage
 from doqscan.report.latency import latency
 from doqscan.report.methods import methods
 from doqscan.report.operators import operators
+from doqscan.report.pages import pages
 from doqscan.report.snapshot import Snapshot, take_snapshot, week_phrase
 from doqscan.report.support import support
 
@@ -37,6 +38,7 @@ SECTIONS: list[Callable[[Snapshot], Awaitable[Section | None]]] = [
     operators,
     latency,
     methods,
+    pages,
     blind_spots,
     coverage,
 ]
