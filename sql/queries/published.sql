@@ -3,6 +3,3 @@ SELECT ARRAY(SELECT name FROM unnest(:names::text[]) AS name WHERE spells_addres
 
 -- name: has_published()$
 SELECT EXISTS (SELECT FROM weekly_runs WHERE stage IN ('publish', 'finished'));
-
--- name: has_countries(week)$
-SELECT EXISTS (SELECT FROM locations WHERE week = :week AND country IS NOT NULL);

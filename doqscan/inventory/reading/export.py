@@ -80,14 +80,6 @@ async def select_resolvers(inventory: Inventory, format: str, filters: Filters) 
     if format in CLIENT_FORMATS:
         filters = replace(filters, status=filters.status or Status.RESOLVES)
     selection = await Selection.of(inventory, filters)
-    if (
-        filters.countries
-        and selection.removed
-        and not await inventory.queries.has_countries(inventory.pool, week=selection.week)
-    ):
-        log.warning(
-            "no resolver of that week has a country yet; run `doqscan enrich` with a location database"
-        )
     if selection.removed and not selection.resolvers:
         log.warning("nothing to export: %s", selection.account())
     return selection.resolvers
