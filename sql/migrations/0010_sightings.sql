@@ -211,7 +211,8 @@ FROM (
            coalesce(array_agg(DISTINCT ip) FILTER (WHERE NOT ip <@ (SELECT addresses FROM opted_out)), '{}') AS ips,
            -- An imported row may give a certificate and not its names.
            coalesce(min(id) FILTER (WHERE NOT imported), min(id)) AS example
-    FROM last_sightings((SELECT week FROM latest_week))
+    -- With a subquery as its argument, Postgres would not inline the function, and would copy every record.
+    FROM latest_week, last_sightings(latest_week.week)
     WHERE certificate IS NOT NULL GROUP BY certificate
 ) AS sharing, LATERAL (
     SELECT sighting.* FROM verifications, telling_records(week, ip, port), sighting_from(ids) AS sighting
@@ -224,7 +225,7 @@ COMMENT ON VIEW operators IS
     'but neither listed nor spelled by a name, and an operator with no other address is left out.';
 
 CREATE OR REPLACE VIEW resolver_details AS
-SELECT week, ip, port, id AS verification_id,
+SELECT latest_week.week, ip, port, id AS verification_id,
        versions, alpns, framing, rcode, name_unless(doq.server_name, hidden) AS server_name,
        doq.resumption, ticket_lifetime, doq.zero_rtt, new_token, retry,
        idle_timeout, amplification_limited, asks_client_certificate,
@@ -242,7 +243,7 @@ SELECT week, ip, port, id AS verification_id,
            FROM jsonb_array_elements(record -> 'ddr') AS each
        ) END AS designations,
        quic_library, quic_fingerprint
-FROM last_sightings((SELECT week FROM latest_week)),
+FROM latest_week, last_sightings(latest_week.week),
      LATERAL (SELECT (SELECT addresses FROM opted_out) AS hidden) AS optouts,
      jsonb_populate_record(NULL::session_details, record) AS doq,
      jsonb_populate_record(NULL::certificate_details, nullif(record -> 'certificate', 'null')) AS leaf;

@@ -67,8 +67,13 @@ LANGUAGE sql STABLE AS $$
                      bool_or(dox), bool_or(resumption), bool_or(zero_rtt), bool_or(trusted), bool_or(ddr),
                      bool_or(status = 'resolves') FILTER (WHERE queried)
                ] AS flags
-        -- Two records that each know some protocols can show all five between them.
-        FROM (SELECT * FROM sightings WHERE week = in_week UNION ALL SELECT * FROM last_sightings(in_week)) AS known
+        FROM (
+            SELECT * FROM sightings WHERE week = in_week
+            UNION ALL
+            -- Two records that each know some protocols can show all five between them.
+            SELECT * FROM last_sightings(in_week)
+            WHERE EXISTS (SELECT FROM sightings WHERE week = in_week AND dox IS NULL)
+        ) AS known
         GROUP BY ip
     ) AS each_address,
     unnest(flags, '{doq,do53_udp,do53_tcp,dot,doh,doh3,dox,resumption,zero_rtt,trusted,ddr,resolves}'::text[])

@@ -22,6 +22,12 @@ FROM last_sightings(:week), history_until(week, ip, port),
      client_details(record, (SELECT addresses FROM opted_out)) AS client
 ORDER BY ip, port;
 
+-- name: candidates_of_week(week)
+-- Only what a pick depends on: reading the whole records takes several times as long.
+SELECT ip, port, status, do53_udp, do53_tcp, dot, doh, doh3, dox, country, continent, asn, trusted,
+       id AS verification_id, ip <@ (SELECT addresses FROM opted_out) AS opted_out
+FROM last_sightings(:week);
+
 -- name: verified_in_all_weeks(weeks)
 SELECT ip FROM verifications WHERE verified AND week = ANY (:weeks::date[])
 GROUP BY ip HAVING count(DISTINCT week) = cardinality(:weeks::date[]);
@@ -45,15 +51,23 @@ SELECT name FROM target_sets ORDER BY name;
 -- name: target_set_member_ids(name)$
 SELECT array_agg(verification_id) FROM target_set_members WHERE name = :name;
 
--- name: saved_targets(name)
+-- name: records_of_saved(name)$
+SELECT jsonb_agg(jsonb_build_object('ids', verification_id || completed_by))
+FROM target_set_members WHERE name = :name;
+
+-- name: records_of_picked(ids)$
+SELECT jsonb_agg(jsonb_build_object('ids', ids)) FROM verifications, telling_records(week, ip, port)
+WHERE id = ANY (:ids::bigint[]);
+
+-- name: described_targets(records)
+-- Takes {"ids": [...]} for each target: the verifications that tell of it.
 SELECT id, scan_id, week, seen, imported, time, ip, port, status, quic_version, alpn,
        do53_udp, do53_tcp, dot, doh, doh3, dox, country, continent, asn, first_seen, last_seen,
-       as_name, certificate, trusted, resumption, zero_rtt, ddr, verification_id, record,
+       as_name, certificate, trusted, resumption, zero_rtt, ddr, id AS verification_id, record,
        quic_library, quic_fingerprint, client ->> 'server_name' AS server_name,
        ip <@ (SELECT addresses FROM opted_out) AS opted_out, client
-FROM target_set_members, sighting_from(verification_id || completed_by), history_until(week, ip, port),
+FROM jsonb_to_recordset(:records) AS targets (ids bigint[]), sighting_from(ids), history_until(week, ip, port),
      client_details(record, (SELECT addresses FROM opted_out)) AS client
-WHERE name = :name
 ORDER BY ip;
 
 -- name: check_imported_records(scan_id)$

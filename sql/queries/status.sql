@@ -28,21 +28,3 @@ FROM workers WHERE seen > now() - interval '7 days' ORDER BY vantage, host;
 -- name: status_totals()^
 SELECT now() AS time, (SELECT count(*) FROM active_optouts) AS optouts,
        (SELECT max(finished) FROM weekly_runs WHERE NOT suspect) AS last_success;
-
--- name: scan_outcome(scan_id)^
-SELECT (SELECT week FROM scans WHERE id = :scan_id) AS week,
-       count(DISTINCT ip) AS responders,
-       count(DISTINCT ip) FILTER (WHERE verified) AS resolvers,
-       count(DISTINCT ip) FILTER (WHERE resolves) AS resolving,
-       count(DISTINCT ip) FILTER (WHERE dox) AS dox,
-       count(DISTINCT ip) FILTER (WHERE NOT conclusive) AS unverified
-FROM (
-    SELECT ip, bool_or(verified) AS verified, bool_or(status = 'resolves') AS resolves, bool_or(dox) AS dox,
-           bool_or(conclusive) AS conclusive
-    FROM (
-        SELECT ip, port, verified, status, dox, conclusive FROM verifications WHERE scan_id = :scan_id
-        UNION ALL
-        SELECT ip, port, false, NULL, NULL, false FROM responders WHERE scan_id = :scan_id
-    ) AS observations
-    GROUP BY ip, port
-) AS each_endpoint;

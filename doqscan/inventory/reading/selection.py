@@ -64,10 +64,10 @@ class Selection:
     removed: list[tuple[str, int]] = field(default_factory=list)
 
     @classmethod
-    async def of(cls, inventory: Inventory, filters: Filters) -> Self:
+    async def of(cls, inventory: Inventory, filters: Filters, query: str = "resolvers_of_week") -> Self:
         latest = await inventory.queries.last_resolver_week(inventory.pool)
         week = filters.week - timedelta(days=filters.week.weekday()) if filters.week else latest
-        selection = cls(week, [dict(row) for row in await inventory.fetch("resolvers_of_week", week=week)])
+        selection = cls(week, [dict(row) for row in await inventory.fetch(query, week=week)])
         if latest:
             await selection._warn_of_gaps(inventory, latest)
         if (filters.countries or filters.asns) and selection.resolvers:
@@ -82,10 +82,16 @@ class Selection:
         return len({row["ip"] for row in self.resolvers})
 
     def keep(self, condition: str, test: Callable[[Resolver], object]) -> None:
-        before = self.addresses
-        self.resolvers = [row for row in self.resolvers if test(row)]
-        if lost := before - self.addresses:
-            self.removed.append((condition, lost))
+        kept: list[Resolver] = []
+        dropped = set()
+        for row in self.resolvers:
+            if test(row):
+                kept.append(row)
+            else:
+                dropped.add(row["ip"])
+        self.resolvers = kept
+        if dropped and (lost := dropped.difference(row["ip"] for row in kept)):
+            self.removed.append((condition, len(lost)))
 
     def account(self) -> str:
         """How the week's addresses came down to these."""

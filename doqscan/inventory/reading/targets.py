@@ -33,7 +33,7 @@ async def pick_targets(inventory: Inventory, criteria: Criteria) -> Selection:
     """One endpoint for each picked address. Warns, with the reasons, if there are too few."""
     if criteria.per and not criteria.count:
         raise InputError(f"--per {criteria.per} needs --count, the number to pick in each")
-    selection = await Selection.of(inventory, criteria.filters)
+    selection = await Selection.of(inventory, criteria.filters, "candidates_of_week")
     if selection.week is None:
         return selection
     if criteria.stable_weeks > 1:
@@ -47,7 +47,10 @@ async def pick_targets(inventory: Inventory, criteria: Criteria) -> Selection:
     groups: set[object] = {row[per] for row in selection.resolvers} if per else {None}
     picked = _draw(selection, criteria)
     _warn_if_short(selection, criteria, groups, picked)
-    selection.resolvers = [row for row in selection.resolvers if picked.get(row["ip"]) is row]
+    ids = [row["verification_id"] for row in picked.values()]
+    records = await inventory.queries.records_of_picked(inventory.pool, ids=ids)
+    described = await inventory.fetch("described_targets", records=records)
+    selection.resolvers = [dict(row) for row in described if not row["opted_out"]]
     return selection
 
 
@@ -129,7 +132,8 @@ async def load_target_set(inventory: Inventory, name: str) -> list[Resolver]:
     if name not in names:
         there = f"there are: {', '.join(names)}" if names else "save one with `doqscan targets --save NAME`"
         raise InputError(f"no target set is saved as {name!r}; {there}")
-    members = await inventory.fetch("saved_targets", name=name)
+    records = await inventory.queries.records_of_saved(inventory.pool, name=name)
+    members = await inventory.fetch("described_targets", records=records)
     allowed: list[Resolver] = [dict(row) for row in members if not row["opted_out"]]
     if len(allowed) < len(members):
         log.info(

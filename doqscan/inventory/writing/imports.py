@@ -104,3 +104,8 @@ async def _store_responders(connection: Connection, scan_id: int, findings: Find
         for (ip, port, probe), (reply, versions) in findings.responders.items()
     ]
     await add_responders(connection, rows)
+    if names := findings.names:
+        ips, ports = zip(*names, strict=True)
+        await named_queries().add_imported_names(
+            connection, scan_id=scan_id, ips=ips, ports=ports, names=storable(list(names.values()))
+        )

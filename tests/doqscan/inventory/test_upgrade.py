@@ -19,6 +19,7 @@ INSERT INTO scans (kind, started, vantage, settings, probes, shards, partial, di
 INSERT INTO shards (scan_id, shard, state) VALUES (1, 0, 'finished'), (2, 0, 'finished');
 INSERT INTO coverage VALUES (1, 853, 1), (2, NULL, 1);
 INSERT INTO coverage_gaps VALUES (2, 'optout', 2);
+INSERT INTO responders VALUES (1, 0, '127.9.0.3', 853, 'initial', 'retry', '{}', now());
 CREATE VIEW my_own AS SELECT ip, ddr FROM resolvers JOIN operators USING (certificate);
 """
 COUNTS = "SELECT gone, opted_out, ddr FROM churn_weekly JOIN features_weekly USING (week) ORDER BY week"
@@ -42,6 +43,8 @@ async def test_saved_counts_of_the_first_release_are_counted_again(postgres, hom
         assert await rows(new, SAVED) == [(True,), (True,)]
         assert await rows(new, COUNTS) == [(0, 0, 0), (2, 0, 0)]
         assert await rows(new, "SELECT library, resolvers FROM adoption_by_library") == [(None, 4), (None, 2)]
+        retried = "SELECT host(ip) FROM verifications WHERE record -> 'retry' = 'true'"
+        assert await rows(new, retried) == [("127.9.0.3",)]
         assert await rows(new, "TABLE my_own") == []
 
 

@@ -12,7 +12,7 @@ from blocklists.sets import AddressSet
 from doqscan.formats.places import Place
 from doqscan.inventory.reading.export import export_resolvers
 from doqscan.inventory.reading.status import read_status
-from doqscan.inventory.scans import known_endpoints
+from doqscan.inventory.scans import known_endpoints, remembered_names
 from doqscan.inventory.weeks import in_utc
 from doqscan.inventory.writing.locations import fill_locations
 from doqscan.operations.metrics import exposition
@@ -47,11 +47,11 @@ async def test_a_published_week_counts_responders_and_resolvers_and_nothing_else
 
 
 async def test_the_same_content_is_imported_once(inventory, load):
-    assert await load(0, [1, 2]) is not None
+    assert await load(0, [1, 2]) == 1
     assert await load(0, [2, 1, 1]) is None
-    assert await load(0, [1, 2], verified=False, port=853) is not None
+    assert await load(0, [1, 2], verified=False, port=853) == 2
     assert await load(0, "127.9.0.2,853\n127.9.0.1,853\n", verified=False) is None
-    assert await load(1, [1, 2]) is not None
+    assert await load(1, [1, 2]) == 3
     assert await rows(inventory, "SELECT count(*) FROM scans") == [(3,)]
 
 
@@ -208,6 +208,13 @@ async def test_only_an_optout_of_its_day_excuses_an_import(inventory, load, adde
     assert await rows(inventory, "SELECT gone, opted_out FROM churn_weekly OFFSET 1") == [
         (2 - excused, excused)
     ]
+
+
+@pytest.mark.parametrize("verified", [True, False])
+async def test_a_name_is_remembered_also_for_a_row_that_was_imported_without_it(inventory, load, verified):
+    await load(0, "127.9.0.1:853\n", verified=verified)
+    await load(0, "ip,port,server_name\n127.9.0.1,853,dns.example.test\n", verified=verified)
+    assert await remembered_names(inventory) == {(address(1), 853): "dns.example.test"}
 
 
 async def test_the_same_row_with_a_location_is_stored(inventory, load):
