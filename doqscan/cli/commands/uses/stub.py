@@ -205,8 +205,8 @@ async def _serve(settings: StubSettings, upstreams: Sequence[Upstream], gate: Ga
         raise DoqscanError("no upstream has an address; give --resolver ADDRESS, or write ADDRESS#NAME")
     if settings.insecure:
         log.warning("with --insecure, anyone on the path can pose as an upstream")
-    with output.table(COLUMNS) as table:
-        async with serving(settings, upstreams, gate, location().home / "stub" / "pins") as resolver:
+    async with serving(settings, upstreams, gate, location().home / "stub" / "pins") as resolver:
+        with output.table(COLUMNS) as table:
             gc.freeze()  # a full collection over every imported module would stall an answer
             where = ", ".join(map(str, settings.listen))
             log.info("listening on %s, with %s", where, counted(len(upstreams), "upstream"))
