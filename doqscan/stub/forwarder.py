@@ -50,6 +50,8 @@ class Forwarder:
         self.protocol = protocol
         self.endpoint = endpoint
         self.session = session or Session()  # for the next connection
+        if protocol == "dot" and self.session.alpns is None:
+            self.session = replace(self.session, alpns=())  # DoT needs none, and Hickory rejects "dot"
         self.handshakes: list[Handshake] = []  # since the last `drop`
         self._kind = CLIENTS["do53_tcp" if protocol == "do53_udp" else protocol]
         self._gate = gate
@@ -129,9 +131,7 @@ class Forwarder:
                 continue
             except Lost as lost:
                 fruitless += connection.answered == answered
-                hopeless = (
-                    was_cold and not connection.client.established and not self._adapt(connection, lost)
-                )
+                hopeless = was_cold and not connection.client.established
                 if hopeless or fruitless >= _MAX_FRUITLESS or lost.failure is Failure.EXCLUDED:
                     raise
             else:
@@ -173,14 +173,6 @@ class Forwarder:
             # RFC 9250 section 5.5.3: a token is for use only together with a ticket.
             with_token = self._takes_token and client.session.ticket is not None
             self.session = client.session if with_token else replace(client.session, token=b"")
-
-    def _adapt(self, connection: Connection, lost: Lost) -> bool:
-        """Whether there is another way to offer a handshake that failed."""
-        refused = lost.failure in (Failure.NO_COMMON_ALPN, Failure.CLOSED)
-        if self.protocol != "dot" or not refused or connection.client.session.alpns is not None:
-            return False
-        self.session = self._cold = replace(self._cold, alpns=())  # Hickory rejects "dot", and accepts none
-        return True
 
     def _vet(self, chain: tuple[bytes, ...]) -> None:
         assert self._authorities is not None

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import socket
 import ssl
 import threading
 from abc import abstractmethod
@@ -89,6 +90,9 @@ class StreamClient(Client[TcpLink]):
         if (data := await self._read(until)) is not None:
             self._take_ticket()
             self._sort(data)
+            if not self._at_rest:
+                # A server that uses Nagle's algorithm, as Hickory does, holds the rest until we acknowledge.
+                self.link.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _note_tcp(self) -> None:
         self._at_rest = True
