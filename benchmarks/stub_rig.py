@@ -118,8 +118,10 @@ class Load(NamedTuple):
 def dnsperf(names: Iterable[str], in_flight: int) -> Load:
     """Asks the stub for each name once, and never again: a query without an answer in 5 s is lost."""
     command = ["dnsperf", "-s", IP, "-p", str(PORT), "-e", "-n", "1", "-l", "600", "-q", str(in_flight)]
-    queries = "".join(f"{name} A\n" for name in names)
-    printed = subprocess.run(command, input=queries, capture_output=True, text=True, check=True).stdout
+    with tempfile.NamedTemporaryFile("w") as queries:
+        queries.writelines(f"{name} A\n" for name in names)
+        queries.flush()
+        printed = subprocess.check_output([*command, "-d", queries.name], text=True)
     good, mean, seconds = (
         next(iter(re.findall(rf"{label}\s+([\d.]+)", printed)), 0)
         for label in ("NOERROR", r"Average Latency \(s\):", r"Run time \(s\):")

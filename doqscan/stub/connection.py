@@ -15,6 +15,8 @@ from verifier.record import Failure
 MAX_IN_FLIGHT = 256
 MAX_QUERIES = 1_000_000  # well within the number of packets that one QUIC key may protect
 _TICK = 0.5  # how often a retired connection looks whether anyone still waits for it
+# How long queries wait for a stream, beyond two round trips, before they move to a new connection.
+_FULL_AND_BUSY, _FULL_AND_IDLE = 0.25, 0.02
 
 
 class Lost(AttemptFailed):
@@ -55,7 +57,7 @@ class Connection:
         return future
 
     def retire(self) -> None:
-        self.retired = True
+        self.retired, self._full_since = True, math.inf
         while self._backlog:
             if not (future := self._backlog.popleft()[1]).done():
                 future.set_exception(Moved())
@@ -106,26 +108,26 @@ class Connection:
         await client.flush()
         if self._backlog and self._has_room:  # it came while we were writing
             return
-        rtt = client.rtt or 0.0
+        rtt, now = client.rtt or 0.0, monotonic()
         give_up = self._unheard_since + max(self._silence, 6 * rtt)
         # A server grants new streams a round trip after old ones end, and some never do.
-        move_on = self._full_since + 2 * rtt + 0.02
-        now = monotonic()
-        if now >= move_on and self._may_retire():
-            self.retire()
-            return
-        until = min(give_up, now + _TICK if self.retired or now >= move_on else move_on)
+        move_on = self._full_since + 2 * rtt + (_FULL_AND_BUSY if self._sent else _FULL_AND_IDLE)
+        if now >= move_on and not self._may_retire():
+            move_on = now + _FULL_AND_IDLE
         with suppress(TimeoutError):
             try:
                 async with asyncio.timeout(None) as self._alarm:
-                    await client.collect(until)
+                    await client.collect(min(give_up, now + _TICK if self.retired else move_on))
             finally:
                 self._alarm = None
         self._deliver()
+        # Both verdicts go by a time from before that look at the socket: we may have been the slow one.
         if client.link.arrived_at > self._unheard_since:
             self._unheard_since = math.inf
-        elif now >= give_up:  # `now` is from before a last look at the socket
+        elif now >= give_up:
             raise AttemptFailed(Failure.TIMEOUT, "the server fell silent")
+        if now >= move_on and not self._has_room:
+            self.retire()
 
     @property
     def _has_room(self) -> bool:
@@ -140,7 +142,7 @@ class Connection:
                 self._unheard_since, self._full_since = min(self._unheard_since, now), math.inf
                 self.client.link.renew()
             self._backlog.popleft()
-        self._full_since = min(self._full_since, now) if self._backlog else math.inf
+        self._full_since = min(self._full_since, monotonic()) if self._backlog else math.inf
 
     def _deliver(self) -> None:
         finished, self.client.finished = self.client.finished, []

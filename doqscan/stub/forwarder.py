@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import replace
 from time import monotonic
 from typing import NamedTuple, Self
+from weakref import WeakSet
 
 from blocklists.gate import Gate
 from doqscan.stub.connection import Connection, Lost, Moved
@@ -67,7 +68,8 @@ class Forwarder:
         self._takes_token = True
         self._token_failed = False
         self._current: Connection | None = None
-        self._noted: Connection | None = None
+        self._began_cold = self._began_with_token = False  # the current connection
+        self._noted: WeakSet[Connection] = WeakSet()
         self._open: set[Connection] = set()
 
     async def ask(self, wire: bytes) -> bytes:
@@ -135,7 +137,7 @@ class Forwarder:
                 if hopeless or fruitless >= _MAX_FRUITLESS or lost.failure is Failure.EXCLUDED:
                     raise
             else:
-                if connection is self._current and connection is not self._noted:
+                if connection not in self._noted:
                     self._note(connection)
                 return reply
 
@@ -154,7 +156,8 @@ class Forwarder:
         return self._current
 
     def _note(self, connection: Connection) -> None:
-        self._noted, client = connection, connection.client
+        self._noted.add(connection)
+        client = connection.client
         self.handshakes = [
             *self.handshakes[1 - _HANDSHAKES_KEPT :],
             Handshake(client.resumed, client.zero_rtt),
@@ -167,7 +170,7 @@ class Forwarder:
         if self._current is None:
             return
         client: Client[Link] = self._current.client
-        self._current = self._noted = None
+        self._current = None
         self._token_failed = self._began_with_token and not client.established
         if client.established:
             # RFC 9250 section 5.5.3: a token is for use only together with a ticket.

@@ -21,7 +21,7 @@ def run(*command):
 
 def test_systemd_accepts_the_units_and_finds_them_hardened():
     units = sorted((OPS / "systemd").iterdir())
-    assert len(units) == 3 and "doqscan" not in run("systemd-analyze", "verify", *units)
+    assert len(units) == 4 and "doqscan" not in run("systemd-analyze", "verify", *units)
     for service in (unit for unit in units if unit.suffix == ".service"):
         run("systemd-analyze", "security", "--offline=true", "--threshold=25", service)
 

@@ -55,7 +55,7 @@ class QuicClient(Client[UdpLink]):
 
     @property
     def has_room(self) -> bool:
-        return self.engine.may_open_stream
+        return self.engine.get_next_available_stream_id() // 4 < self.engine._remote_max_streams_bidi
 
     @property
     def amplification_limited(self) -> bool | None:
