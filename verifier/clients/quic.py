@@ -29,6 +29,10 @@ _LONG_HEADER_ID = 6  # where the destination ID starts
 _MAX_VERSIONS_TRIED = 3
 _MAX_VERSIONS_KEPT = 64
 _INITIAL_RTT = 0.25  # the first retransmission comes after twice this
+# Knot DNS allows this many streams. But it drops the connection, without a word, at a stream that is ten
+# past the oldest whose answer we have not acknowledged.
+_KNOT_LIMIT, _KNOT_WINDOW = 1024, 10
+_LAZY_ACK = 0.015  # within the 25 ms that aioquic promises
 
 
 class QuicClient(Client[UdpLink]):
@@ -40,6 +44,7 @@ class QuicClient(Client[UdpLink]):
     version = V1
     offered_versions: tuple[int, ...] | None = None  # from Version Negotiation, without grease
     new_token = False
+    _first_limit = 0  # of streams
     _worth_closing = False
     _foreign = False  # the last reply did not return our connection ID
     _stream: int | None = None  # that `query` waits for
@@ -55,7 +60,14 @@ class QuicClient(Client[UdpLink]):
 
     @property
     def has_room(self) -> bool:
-        return self.engine.get_next_available_stream_id() // 4 < self.engine._remote_max_streams_bidi
+        self._first_limit = self._first_limit or self.engine.stream_limit
+        stream = self.engine.get_next_available_stream_id()
+        if (
+            self._first_limit == _KNOT_LIMIT
+            and stream - next(iter(self._readers), stream) >= 4 * _KNOT_WINDOW
+        ):
+            return False
+        return stream // 4 < self.engine.stream_limit
 
     @property
     def amplification_limited(self) -> bool | None:
@@ -99,6 +111,8 @@ class QuicClient(Client[UdpLink]):
 
     async def _send_queued(self) -> None:
         self._check_alive()
+        # With nothing in flight, the acknowledgement can wait to leave with the next query.
+        self.engine.acknowledge_at(self.link.arrived_at + (0 if self._readers else _LAZY_ACK))
         self._flush()
 
     async def _collect(self, until: float) -> None:
