@@ -20,6 +20,7 @@ from doqscan.report.breakdowns import places, software, wire
 from doqscan.report.churn import churn
 from doqscan.report.coverage import coverage
 from doqscan.report.latency import latency
+from doqscan.report.latency_proxies import proxies
 from doqscan.report.methods import methods
 from doqscan.report.operators import operators
 from doqscan.report.pages import pages
@@ -38,6 +39,7 @@ SECTIONS: list[Callable[[Snapshot], Awaitable[Section | None]]] = [
     operators,
     latency,
     methods,
+    proxies,
     pages,
     blind_spots,
     coverage,
