@@ -56,6 +56,7 @@ wrap caddy trixie /usr/bin/caddy
 wrap zmap trixie /usr/sbin/zmap
 
 if [ "${1:-}" = --bench ]; then
+    install_on_host masscan
     if install_in_tree testing zmap; then
         wrap zmap4 testing /usr/sbin/zmap
     else
