@@ -5,6 +5,7 @@ from typing import Any
 
 from scanner.quic import version_name
 from verifier.clients.drafts import VERSIONS
+from verifier.fingerprints.evidence import close_fingerprint, library_fields
 from verifier.record import Failure, Stage, Status
 
 _NO_APPLICATION_PROTOCOL = 0x178  # the TLS alert, as a QUIC error
@@ -12,7 +13,9 @@ _SPOKEN = frozenset(map(version_name, VERSIONS))
 _MAX_VERSIONS = 64
 
 
-def settled_fields(reply: str, versions: Sequence[str], close_code: int | None) -> dict[str, Any] | None:
+def settled_fields(
+    reply: str, versions: Sequence[str], close_code: int | None, close_reason: str | None = None
+) -> dict[str, Any] | None:
     """The fields of the record that a connection would give. None if only a connection can tell."""
     failed = {"status": Status.FAILED, "stage": Stage.HANDSHAKE}
     if reply == "version_negotiation" and versions and _SPOKEN.isdisjoint(versions):
@@ -20,5 +23,6 @@ def settled_fields(reply: str, versions: Sequence[str], close_code: int | None) 
         detail = f"the server offers {', '.join(listed)}"
         return failed | {"failure": Failure.NO_COMMON_VERSION, "detail": detail, "versions": listed}
     if close_code == _NO_APPLICATION_PROTOCOL:
-        return failed | {"failure": Failure.NO_COMMON_ALPN, "detail": "the server accepts none of our ALPNs"}
+        why = {"failure": Failure.NO_COMMON_ALPN, "detail": "the server accepts none of our ALPNs"}
+        return failed | why | library_fields(close_fingerprint(close_code, close_reason or ""))
     return None

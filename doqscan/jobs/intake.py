@@ -18,7 +18,9 @@ from verifier.settled import settled_fields
 from verifier.target import Target
 
 Names = Mapping[tuple[Address, int | None], str]
-Reply = tuple[str, tuple[str, ...], int | None]  # its kind, versions and close code
+Reply = tuple[
+    str, tuple[str, ...], int | None, str | None
+]  # its kind, versions, and any close's code and reason
 
 # A block may settle millions, so only the latest are remembered, until their other probes' replies are in.
 # A reply that is later still costs at most a connection: the inventory keeps one record.
@@ -76,7 +78,7 @@ class Intake:
             return
         self._count += 1
         ip, port, name = responder.ip, responder.port, self._name(responder.ip, responder.port)
-        reply = responder.reply, responder.versions, responder.close_code
+        reply = responder.reply, responder.versions, responder.close_code, responder.close_reason
         # The probe carries no name, and a server may choose its ALPNs by name.
         if (fields := _fields(reply)) is None or (name and responder.close_code):
             result.targets.append(Target(ip, port, likely_name=name))

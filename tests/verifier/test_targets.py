@@ -16,6 +16,7 @@ from verifier.settled import settled_fields
 from verifier.target import Target
 
 NAME = "dns.lab.test"
+ALPN_REASON = "ClientHello has no common ALPN protocol"
 HOSTS = {
     "plain": Host("127.53.9.1", protocols=DOX),
     "strict": Host("127.53.9.2", needs_name=True),
@@ -96,7 +97,7 @@ async def test_survey_resolvers_spares_all_but_resolvers_and_those_that_want_a_n
 @pytest.mark.parametrize(
     ("kind", "reply"),
     [
-        ("web", ("initial", ("v1",), 0x178)),
+        ("web", ("initial", ("v1",), 0x178, ALPN_REASON)),
         ("foreign", ("version_negotiation", ("0xfaceb002", "0x51303530"), None)),
     ],
 )

@@ -182,6 +182,8 @@ async def _run(inventory: Inventory, job: Job, gate: Gate, scan: int | Filing) -
         *(outcome.scan_id, outcome.week, replied, f"{outcome.resolvers:,}"),
         extra={"fields": vars(outcome)},
     )
+    if job.verify.follow_ddr and not job.ask_ddr and not outcome.responders and not job.scan.only:
+        log.info("--follow-ddr starts from QUIC replies. For a list of DNS servers, add --ask-ddr.")
     if outcome.unverified and job.scan.shards == 1:
         log.warning(
             "%s responders got no verdict: excluded meanwhile, or trouble here", f"{outcome.unverified:,}"
