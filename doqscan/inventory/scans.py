@@ -12,7 +12,7 @@ from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.weeks import in_utc, week_of
-from doqscan.inventory.writing.coverage import cover, digest_of, note_optouts
+from doqscan.inventory.writing.coverage import cover, digest_of, narrow_scouted, note_optouts
 from doqscan.inventory.writing.observations import storable
 from doqscan.inventory.writing.spool import load_spooled
 from scanner.quic import DOQ_PORTS
@@ -99,6 +99,7 @@ async def create_scan(
 
 async def load_shard(inventory: Inventory, scan_id: int, shard: int = 0) -> StoredShard:
     await load_spooled(inventory)
+    await narrow_scouted(inventory)
     row = None
     if 0 < scan_id <= MAX_ID:
         row = await inventory.queries.stored_shard(inventory.pool, scan_id=scan_id, shard=shard)

@@ -16,7 +16,22 @@ CREATE TABLE scouted_pieces (
 CREATE INDEX scouted_pieces_by_scan ON scouted_pieces (scan_id);
 COMMENT ON TABLE scouted_pieces IS
     'The addresses that have had their QUIC probes in a scouted scan that is under way. It starts with an '
-    'empty piece. When its last shard finishes, the pieces leave this table and narrow its coverage.';
+    'empty piece. After its last shard, the pieces leave this table and narrow its coverage.';
+
+CREATE OR REPLACE FUNCTION scan_covers(scan bigint, ip inet, on_port integer) RETURNS boolean
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN coalesce((
+        SELECT bool_and(set_contains(set_id, ip)) FROM coverage
+        WHERE scan_id = scan AND (port IS NULL OR port = on_port)
+    ), false) AND NOT EXISTS (
+        SELECT FROM coverage_gaps WHERE scan_id = scan AND set_contains(set_id, ip)
+    ) AND NOT EXISTS (
+        SELECT FROM scouted_pieces WHERE scan_id = scan
+    );
+END $$;
+COMMENT ON FUNCTION scan_covers IS
+    'Whether the endpoint is in the scan''s coverage, finished or not. A scouted scan has none until its end.';
 
 -- Bystanders
 

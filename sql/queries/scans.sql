@@ -128,13 +128,12 @@ INSERT INTO scouted_pieces (scan_id, addresses) VALUES (:scan_id, :addresses);
 INSERT INTO scouted_pieces (scan_id, addresses)
 SELECT :scan_id, :addresses WHERE EXISTS (SELECT FROM scouted_pieces WHERE scan_id = :scan_id);
 
--- name: take_scouted_if_finished(scan_id)
-DELETE FROM scouted_pieces
-WHERE scan_id = :scan_id AND EXISTS (SELECT FROM finished_scans WHERE id = :scan_id)
-RETURNING addresses;
+-- name: scouted_to_narrow()
+SELECT id, settings #> '{scan,ports}' AS ports FROM finished_scans
+WHERE EXISTS (SELECT FROM scouted_pieces WHERE scan_id = finished_scans.id);
 
--- name: probed_ports(scan_id)$
-SELECT settings #> '{scan,ports}' FROM scans WHERE id = :scan_id;
+-- name: take_scouted(scan_id)
+DELETE FROM scouted_pieces WHERE scan_id = :scan_id RETURNING addresses;
 
 -- name: bystanders_in(scan_id, prefix)
 -- The scans that `weekly` makes in one week count together.
@@ -162,9 +161,8 @@ SELECT ip, port FROM designated_endpoints;
 
 -- name: designated_to_recheck(scan_id, probed)
 -- Those that the scan covers on ports to which it sends no probe, and that have no verdict yet.
-SELECT ip, port FROM designated_endpoints
-WHERE EXISTS (SELECT FROM coverage WHERE scan_id = :scan_id AND port <> ALL (:probed::integer[]))
-  AND port <> ALL (:probed::integer[]) AND scan_covers(:scan_id, ip, port)
+SELECT ip, port FROM coverage JOIN designated_endpoints USING (port)
+WHERE scan_id = :scan_id AND port <> ALL (:probed::integer[]) AND set_contains(set_id, ip)
 EXCEPT SELECT ip, port FROM verifications WHERE scan_id = :scan_id AND conclusive;
 
 -- name: designations_found(scan_id)

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Connection, named_queries
-from doqscan.inventory.writing.coverage import add_scouted, narrow_if_scouted, note_optouts, uncover
+from doqscan.inventory.writing.coverage import add_scouted, note_optouts, uncover
 from doqscan.inventory.writing.observations import ResponderRow, add_records, add_responders
 
 # Records that differ only in address, port and time: one of them, and a list of each of those three.
@@ -85,8 +85,6 @@ class Batch:
             # That has locked the scan, so what follows sees all that the other shards have stored.
             if may_have_retry:
                 await queries.note_retries(connection, scan_id=scan_id, ips=may_have_retry)
-            if self.state == "finished":
-                await narrow_if_scouted(connection, scan_id)
 
     def to_line(self) -> bytes:
         sets = {name: _text(getattr(self, name).to_bytes()) for name in _SETS}

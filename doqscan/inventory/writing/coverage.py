@@ -8,7 +8,7 @@ from itertools import islice
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from blocklists.spans import pack
-from doqscan.inventory.connection import Connection, named_queries
+from doqscan.inventory.connection import Connection, Inventory, named_queries
 
 RANGES_PER_PIECE = 32  # keeps a row under the size at which Postgres compresses it
 PIECES_PER_STATEMENT = 2000
@@ -38,14 +38,19 @@ async def add_scouted(connection: Connection, scan_id: int, addresses: AddressSe
         await named_queries().add_scouted(connection, scan_id=scan_id, addresses=addresses.to_bytes())
 
 
-async def narrow_if_scouted(connection: Connection, scan_id: int) -> None:
-    """Once its last shard has finished, a scouted scan covers only the addresses that got QUIC probes."""
-    queries = named_queries()
-    pieces = [piece async for (piece,) in queries.take_scouted_if_finished(connection, scan_id=scan_id)]
-    if pieces:
-        probed = await asyncio.to_thread(lambda: union(list(map(AddressSet.from_bytes, pieces))))
-        ports = await queries.probed_ports(connection, scan_id=scan_id)
-        await cover(connection, scan_id, dict.fromkeys(ports, probed))
+async def narrow_scouted(inventory: Inventory) -> None:
+    """Gives each finished scouted scan its coverage: the addresses that got QUIC probes.
+
+    For a census this takes too long to be part of the last batch. If a crash comes between the two, the scan
+    covers nothing until the next call.
+    """
+    for scan_id, ports in await inventory.fetch("scouted_to_narrow"):
+        async with inventory.pool.acquire() as connection, connection.transaction():
+            await inventory.queries.lock_digest(connection, digest=b"scouted %d" % scan_id)
+            rows = inventory.queries.take_scouted(connection, scan_id=scan_id)
+            if pieces := [AddressSet.from_bytes(piece) async for (piece,) in rows]:
+                await cover(connection, scan_id, dict.fromkeys(ports, await asyncio.to_thread(union, pieces)))
+                await inventory.queries.revise_scan(connection, scan_id=scan_id)
 
 
 async def note_optouts(connection: Connection, scan_id: int, seconds_ago: float = 0.0) -> None:

@@ -15,6 +15,7 @@ from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.writing.batch import Batch
 from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.coverage import narrow_scouted
 from doqscan.inventory.writing.observations import storable
 from doqscan.inventory.writing.outbox import PATIENCE, Outbox
 from doqscan.inventory.writing.spool import Spool
@@ -109,6 +110,7 @@ class Recorder:
         self._open.state, self._open.ended = state, time.time()
         await self._outbox.close(state == "finished", self._patience)
         if state == "finished":
+            await narrow_scouted(self._inventory)
             await save_counts(self._inventory)
 
     def _collect(self) -> Batch | None:

@@ -19,6 +19,7 @@ from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.watched import Register
+from doqscan.inventory.writing.coverage import narrow_scouted
 from doqscan.jobs.cluster.queue import Queue
 from doqscan.jobs.job import Job
 from doqscan.jobs.shard import run_shard
@@ -55,6 +56,7 @@ async def distribute(inventory: Inventory, gate: Gate, scan_id: int, job: Job) -
                 await asyncio.sleep(LOOK_SECONDS)
     finally:
         queue.close()
+    await narrow_scouted(inventory)  # the last worker may be at it still, or may have died
     await inventory.queries.forget_orders(inventory.pool, scan_id=scan_id)
 
 

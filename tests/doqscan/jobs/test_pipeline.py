@@ -11,7 +11,7 @@ import pytest
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from doqscan.inventory.scans import known_endpoints, remembered_names
+from doqscan.inventory.scans import known_endpoints, load_shard, remembered_names
 from doqscan.inventory.writing.batch import Batch
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.jobs.job import Job
@@ -150,7 +150,7 @@ async def test_the_last_name_of_each_endpoint_is_remembered(inventory):
     assert await remembered_names(inventory) == {(address(1), 853): "new.test", (address(2), 853): "old.test"}
 
 
-@pytest.mark.parametrize("as_resolver", [["--verified"]])
+@pytest.mark.parametrize("as_resolver", [["--verified"], []])
 async def test_a_name_that_is_imported_once_keeps_a_strict_server_counted(
     inventory, doqscan, tmp_path, as_resolver
 ):
@@ -260,3 +260,13 @@ async def test_a_packed_batch_is_stored_whole_and_once(inventory):
     )
     expected = [(each.ip, 853, each.time, "initial") for each in map(responder, hosts)]
     assert await rows(inventory, stored) == expected
+
+
+async def test_a_scouted_scan_that_dies_after_its_last_batch_makes_nobody_gone_in_error(inventory):
+    await scan(inventory, -1, [1, 2])
+    scan_id = await filed(inventory, job("127.9.0.0/24", scout=True))
+    async with Recorder(inventory, scan_id), inventory.pool.acquire() as connection:
+        await Batch(scan_id, 0, 1, covered=AddressSet.of(address(1)), state="finished").store(connection)
+    assert (await rows(inventory, CHURN))[1] == (0, 0, 0, 2)
+    await load_shard(inventory, scan_id)
+    assert (await rows(inventory, CHURN))[1] == (0, 0, 1, 1)
