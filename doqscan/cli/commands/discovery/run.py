@@ -159,7 +159,7 @@ def _resumed(saved: Job, given: Job) -> Job:
 
 async def _run(inventory: Inventory, job: Job, gate: Gate, scan: int | Filing) -> Outcome:
     plan = make_plan(job.scan, gate)
-    show_plan(plan, job.scan)
+    show_plan(plan, job.scan, gate)
     if not plan.addresses and isinstance(scan, Filing) and job.scan.shards == 1:
         raise InputError("there is nothing to scan, so no scan is filed")
     if job.ask_ddr:
