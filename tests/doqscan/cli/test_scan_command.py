@@ -6,6 +6,7 @@ import os
 import random
 import signal
 import subprocess
+import time
 from collections import Counter
 from contextlib import contextmanager
 from ipaddress import IPv6Address
@@ -19,6 +20,7 @@ from tests.lab import Host, serving
 from tests.scanner.hosts import answering, silent
 from tests.scanner.scans import ips
 from tests.waiting import eventually
+from tests.wire import refuses
 
 QUICK = ("--allow-reserved", "-p", 853, "--probe", "initial", "-c", 0.5)
 
@@ -214,3 +216,17 @@ def test_a_resume_refuses_what_it_cannot_carry_on(doqscan, tmp_path):
     assert "give --db again" in doqscan("scan", "--resume", state, status=2).stderr
     state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 2}))
     assert "format 2" in doqscan("scan", "--resume", state, status=2).stderr
+
+
+def test_the_port_stays_quiet_after_a_kill_that_follows_an_exclusion(tmp_path, sealed):
+    (tmp_path / "blocked").write_text("127.9.9.9\n")
+    with (
+        answering(silent) as hosts,
+        running(tmp_path, "127.2.0.0/16", *QUICK, "-r", 50, "-b", "blocked") as scan,
+    ):
+        first = eventually(lambda: hosts.arrivals)[0]
+        (tmp_path / "blocked").write_text(f"{first.ip}\n")
+        eventually(lambda: len(hosts.arrivals) > 200)
+        os.killpg(scan.pid, signal.SIGKILL)
+    time.sleep(0.5)  # for its processes to go
+    assert not refuses(first.source_port)
