@@ -16,6 +16,8 @@ MAX_READ = 512  # packets at a time
 
 _LARGEST = 65535
 _IP_PKTINFO = 8
+# For each call, since the parent shares the socket's own mode, and resets it when it duplicates the socket.
+_AT_ONCE = int(socket.MSG_DONTWAIT)
 
 
 class Listener:
@@ -23,7 +25,6 @@ class Listener:
 
     def __init__(self, inlet: Inlet, capture: "Capture | None") -> None:
         self.socket = socket.socket(fileno=inlet.descriptor)
-        self.socket.setblocking(False)
         self.version = inlet.version
         self.is_tcp = inlet.protocol == socket.IPPROTO_TCP
         self.drained = True  # the last `read` left nothing waiting
@@ -52,11 +53,11 @@ class Listener:
         return datagrams
 
     def _read_datagram(self) -> Datagram | None:
-        size, sender = self.socket.recvfrom_into(self._buffer)
+        size, sender = self.socket.recvfrom_into(self._buffer, 0, _AT_ONCE)
         return Datagram(socket.inet_pton(self._family, sender[0]), sender[1], bytes(self._buffer[:size]))
 
     def _read_with_destination(self) -> Datagram | None:
-        payload, ((_, _, info),), _, sender = self.socket.recvmsg(_LARGEST, 64)
+        payload, ((_, _, info),), _, sender = self.socket.recvmsg(_LARGEST, 64, _AT_ONCE)
         port = int.from_bytes(payload[:2]) if self.is_tcp else sender[1]
         datagram = Datagram(socket.inet_pton(self._family, sender[0]), port, payload)
         if self._only and ip_address(datagram.address) not in self._only:
@@ -69,7 +70,7 @@ class Listener:
         return datagram
 
     def _read_packet(self) -> Datagram | None:
-        packet = bytes(self._buffer[: self.socket.recv_into(self._buffer)])
+        packet = bytes(self._buffer[: self.socket.recv_into(self._buffer, 0, _AT_ONCE)])
         # The socket's filter has read up to the destination port, so that much is there.
         address, start = (packet[12:16], (packet[0] & 15) * 4) if self.version == 4 else (packet[8:24], 40)
         if self._only and ip_address(address) not in self._only:
