@@ -1,7 +1,7 @@
 """Times storing responders against a bare COPY, and reading three years of weekly scans.
 
 Scaling is measured from a tenth of that size up to it. TENFOLD=1 measures from it up to ten times it
-instead, which takes half an hour and 30 GB of disk.
+instead, which takes half an hour and 30 GB of disk. WEEKS=4 with it takes two minutes.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.location import Location
 
-WEEKS = 156
+WEEKS = int(os.environ.get("WEEKS", "156"))
 WHOLE_WEEKS = 4  # the last ones, which are all that a view reads whole records from
 RESPONDERS = 20_000
 STORED_ROWS = 200_000
