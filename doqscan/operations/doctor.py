@@ -16,7 +16,7 @@ from doqscan.inventory.server.programs import programs
 from doqscan.location import Location
 from doqscan.pages.programs import Missing, find_browser, find_driver, find_selenium
 from scanner.network import conntrack
-from scanner.network.paths import packet_socket_permitted
+from scanner.network.paths import SCOUT_PRIVILEGE, packet_socket_permitted, raw_socket_permitted
 from scanner.network.routes import Route, Router, read_link
 from scanner.network.sockets import RECEIVE_BUFFER, enlarge_receive_buffer
 
@@ -37,28 +37,36 @@ class Check:
 
 
 async def examine(
-    location: Location, rate: float, ports: tuple[int, ...], sender: str, browser: str | None = None
+    location: Location,
+    rate: float,
+    ports: tuple[int, ...],
+    sender: str,
+    browser: str | None = None,
+    scout: bool = False,
 ) -> list[Check]:
-    """For a scan of these ports at `rate` probes a second, which may be infinite."""
+    """For a scan of these ports at `rate` probes a second, which may be infinite. A scout sends SYNs."""
+    protocol = "tcp" if scout else "udp"
     uplinks = {version: _uplink(version) for version in (4, 6)}
     framed = sender != "udp" and packet_socket_permitted() and _has_ethernet_gateway(uplinks[4])
     return [
-        _privileges(sender),
+        _privileges(sender, scout),
         *_routes(uplinks),
         _open_files(),
         _receive_buffer(rate),
-        check_tracking(conntrack.read_table(), rate, ports, framed),
+        check_tracking(conntrack.read_table(protocol=protocol), rate, ports, framed, protocol),
         _disk(location.home),
         await _database(location),
         *check_browser(browser),
     ]
 
 
-def _privileges(sender: str) -> Check:
+def _privileges(sender: str, scout: bool) -> Check:
+    if scout and not raw_socket_permitted():
+        return Check("privileges", FAILED, "no raw sockets, which --scout needs", SCOUT_PRIVILEGE)
     if packet_socket_permitted():
         return Check("privileges", OK, "packet sockets are permitted")
     status = {"udp": OK, "auto": WARNING, "packet": FAILED}[sender]
-    detail = "no packet sockets, so scans take the slower UDP path"
+    detail = "no packet sockets, so scans take the slower UDP path, and --scout cannot run"
     return Check("privileges", status, detail, None if status == OK else "run as root, or with CAP_NET_RAW")
 
 
@@ -111,17 +119,19 @@ def _receive_buffer(rate: float) -> Check:
     return Check("receive buffer", WARNING, detail + ", which a short stall would overflow", remedy)
 
 
-def check_tracking(table: conntrack.Table | None, rate: float, ports: tuple[int, ...], framed: bool) -> Check:
+def check_tracking(
+    table: conntrack.Table | None, rate: float, ports: tuple[int, ...], framed: bool, protocol: str = "udp"
+) -> Check:
     name = "connection tracking"
     if table is None:
         return Check(name, OK, "not loaded")
     limit = f"{table.used:,} of {table.size:,} entries used; "
     limit += f"it would fill up at {table.max_rate():,.0f} probes a second"
     if framed:
-        return Check(name, OK, f"{limit} over UDP, but the packet socket bypasses it")
+        return Check(name, OK, f"{limit} over {protocol.upper()}, but the packet socket bypasses it")
     if rate <= table.max_rate():
         return Check(name, OK, limit)
-    return Check(name, WARNING, limit + ", and then drop packets", conntrack.notrack_command(ports))
+    return Check(name, WARNING, limit + ", and then drop packets", conntrack.notrack_command(ports, protocol))
 
 
 def _disk(home: Path) -> Check:

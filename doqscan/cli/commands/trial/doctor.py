@@ -6,10 +6,17 @@ from blocklists.errors import DoqscanError
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.campaign import browser_option
 from doqscan.cli.options import Output, output_options
-from doqscan.cli.scan_flags import bandwidth_option, ports_option, rate_option, sender_option
+from doqscan.cli.scan_flags import (
+    bandwidth_option,
+    ports_option,
+    rate_option,
+    scout_option,
+    scout_port_option,
+    sender_option,
+)
 from doqscan.formats.tables import printable
 from doqscan.operations.doctor import FAILED, Check, examine
-from scanner.plan import WIRE_BYTES, asked_rate
+from scanner.plan import SYN_WIRE_BYTES, WIRE_BYTES, asked_rate
 
 
 @command("doctor", example="doqscan doctor -B 1G")
@@ -17,6 +24,8 @@ from scanner.plan import WIRE_BYTES, asked_rate
 @rate_option
 @bandwidth_option
 @sender_option
+@scout_option
+@scout_port_option
 @browser_option
 @output_options()
 def cli(
@@ -24,6 +33,8 @@ def cli(
     rate: float | None,
     bandwidth: float | None,
     sender: str,
+    scout: bool,
+    scout_port: int,
     browser: str | None,
     output: Output,
 ) -> None:
@@ -32,9 +43,8 @@ def cli(
     The flags describe the scan that you plan. Sends nothing. Exits with 1 if a check fails; a warning is no
     failure.
     """
-    checks = run_async(
-        examine(location(), asked_rate(rate, bandwidth, WIRE_BYTES[4]), ports, sender, browser)
-    )
+    rate = asked_rate(rate, bandwidth, (SYN_WIRE_BYTES if scout else WIRE_BYTES)[4])
+    checks = run_async(examine(location(), rate, (scout_port,) if scout else ports, sender, browser, scout))
     columns = [field.name for field in fields(Check)]
     if output.format == "table":  # a remedy is a command to copy, too long for a column
         with output.open() as stream:
