@@ -16,7 +16,7 @@ pytestmark = pytest.mark.interop
 @pytest.mark.parametrize(("ip", "port", "library"), [(KNOT, 853, "ngtcp2"), (HICKORY, 8853, "quinn")])
 async def test_a_doq_server_gets_its_library_and_always_the_same_fingerprint(real_servers, ip, port, library):
     records = [(await verified(endpoint(ip, port), query=ZONE, basic=b))[0] for b in (True, False, True)]
-    assert [record.quic_library for record in records] == [library] * 3
+    assert [(record.status, record.quic_library) for record in records] == [("answered", library)] * 3
     assert len({record.quic_fingerprint for record in records}) == 1
 
 

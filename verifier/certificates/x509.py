@@ -34,13 +34,24 @@ _ENCODINGS = {0x14: "latin-1", 0x1C: "utf-32-be", 0x1E: "utf-16-be"}  # the othe
 _TIME = re.compile(rb"(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)?(\.\d+)?(Z|[+-]\d{4})?")
 
 
-class _Element(NamedTuple):
-    tag: int
-    content: bytes
-    whole: bytes
+class _Element:
+    """Points into the certificate's bytes, since most parts are never read."""
+
+    __slots__ = ("_content", "_data", "_end", "_start", "tag")
+
+    def __init__(self, data: bytes, start: int, content: int, end: int) -> None:
+        self.tag, self._data, self._start, self._content, self._end = data[start], data, start, content, end
+
+    @property
+    def content(self) -> bytes:
+        return self._data[self._content : self._end]
+
+    @property
+    def whole(self) -> bytes:
+        return self._data[self._start : self._end]
 
     def children(self) -> list["_Element"]:
-        return list(_elements(self.content))
+        return _elements(self._data, self._content, self._end)
 
 
 class _Body(NamedTuple):
@@ -51,23 +62,24 @@ class _Body(NamedTuple):
     rest: list[_Element]
 
 
-def _elements(data: bytes) -> Iterator[_Element]:
-    start = 0
-    while start + 2 <= len(data):
-        tag, length, content = data[start], data[start + 1], start + 2
+def _elements(data: bytes, start: int, end: int) -> list[_Element]:
+    found = []
+    while start + 2 <= end:
+        length, content = data[start + 1], start + 2
         if length & 0x80:
             content += length & 0x7F
             length = int.from_bytes(data[start + 2 : content])
-        if content + length > len(data):
-            return
-        yield _Element(tag, data[content : content + length], data[start : content + length])
+        if content + length > end:
+            break
+        found.append(_Element(data, start, content, content + length))
         start = content + length
+    return found
 
 
 @functools.lru_cache(maxsize=_KEPT)
 def _body(der: bytes) -> _Body:
     try:
-        (certificate, *_) = _elements(der)
+        (certificate, *_) = _elements(der, 0, len(der))
         fields = certificate.children()[0].children()
         _serial, _algorithm, issuer, validity, subject, key, *rest = fields[fields[0].tag == _VERSION :]
     except (IndexError, ValueError):

@@ -2,13 +2,16 @@
 
 import functools
 import logging
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from aioquic import tls
+from aioquic.buffer import Buffer
 from aioquic.quic import connection
 from aioquic.quic.connection import QuicConnectionAdapter, QuicConnectionState
 from aioquic.quic.events import ConnectionTerminated
 from aioquic.quic.packet import QuicHeader
+from aioquic.quic.packet_builder import QuicPacketBuilder
 
 from verifier.certificates.x509 import public_key
 from verifier.clients.drafts import DraftConnection
@@ -17,10 +20,86 @@ from verifier.clients.drafts import DraftConnection
 _GROUPS = (tls.Group.X25519, tls.Group.SECP256R1, tls.Group.SECP384R1, tls.Group.SECP521R1, tls.Group.X448)
 _MORE_SIGNATURES = (tls.SignatureAlgorithm.ECDSA_SECP521R1_SHA512, tls.SignatureAlgorithm.RSA_PSS_RSAE_SHA512)
 _BULK = ("tls", "_crypto", "_spaces", "_streams", "_QuicConnection__", "_session_ticket_", "_token_handler")
-# A pure function that aioquic calls 34 times for each connection.
-connection.EPOCHS = functools.cache(connection.EPOCHS)
 # aioquic logs each server's faults, in that server's own words.
 _SILENT = logging.Logger("silent", logging.CRITICAL + 1)
+
+
+class _Reading:
+    """A TLS field after its length, which is `width` bytes long."""
+
+    __slots__ = ("_buffer", "_end", "_length")
+
+    def __init__(self, buffer: Buffer, width: int) -> None:
+        self._buffer, self._length = buffer, int.from_bytes(buffer.pull_bytes(width))
+        self._end = buffer.tell() + self._length
+
+    def __enter__(self) -> int:
+        return self._length
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None and self._buffer.tell() != self._end:
+            raise tls.AlertDecodeError("extra bytes at the end of a block")
+
+
+class _Writing:
+    """The same, with the length filled in at the end."""
+
+    __slots__ = ("_buffer", "_start", "_width")
+
+    def __init__(self, buffer: Buffer, width: int) -> None:
+        self._buffer, self._width, self._start = buffer, width, buffer.tell()
+
+    def __enter__(self) -> None:
+        self._buffer.seek(self._start + self._width)
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:
+            buffer, end = self._buffer, self._buffer.tell()
+            buffer.seek(self._start)
+            buffer.push_bytes((end - self._start - self._width).to_bytes(self._width))
+            buffer.seek(end)
+
+
+def _write_extension(buffer: Buffer, kind: int) -> _Writing:
+    buffer.push_uint16(kind)
+    return _Writing(buffer, 2)
+
+
+def _skip(input_buf: Buffer) -> None:
+    input_buf.seek(input_buf.capacity)
+
+
+class _LateSchedules:
+    """Starts the key schedule of the cipher suite that the server picks, and not of each that we offer."""
+
+    def __init__(self, suites: Sequence[tls.CipherSuite]) -> None:
+        self._material: bytes | None = None
+        self._transcript = b""
+
+    def extract(self, material: bytes | None = None) -> None:
+        self._material = material
+
+    def update_hash(self, data: bytes) -> None:
+        self._transcript += data
+
+    def select(self, suite: tls.CipherSuite) -> tls.KeySchedule:
+        schedule = tls.KeySchedule(suite)
+        schedule.extract(self._material)
+        schedule.update_hash(self._transcript)
+        return schedule
+
+
+# These do what aioquic's own do, for less processor time. Its fields are generators, a hundred to a handshake.
+QUICKER: dict[str, Callable[..., Any]] = {
+    "pull_block": _Reading,
+    "push_block": _Writing,
+    "push_extension": _write_extension,
+    "pull_opaque": lambda buffer, width: buffer.pull_bytes(int.from_bytes(buffer.pull_bytes(width))),
+    "push_opaque": lambda buffer, width, value: buffer.push_bytes(len(value).to_bytes(width) + value),
+    "KeyScheduleProxy": _LateSchedules,
+}
+vars(tls).update(QUICKER)
+connection.EPOCHS = functools.cache(connection.EPOCHS)  # a pure function, called 34 times a connection
 
 
 class _Leaf:
@@ -31,6 +110,11 @@ class _Leaf:
 
     def public_key(self) -> Any:
         return public_key(self._der)
+
+
+@functools.lru_cache(maxsize=32)
+def _bulky(attributes: tuple[str, ...]) -> list[str]:
+    return [name for name in attributes if name.startswith(_BULK)]
 
 
 class Engine(DraftConnection):
@@ -104,11 +188,9 @@ class Engine(DraftConnection):
 
     def release(self) -> None:
         """Frees all but the facts above. aioquic's many cycles would wait for the garbage collector."""
-        for name, value in list(vars(self).items()):
-            if name == "_loss":
-                value._send_probe, value.spaces = None, []
-            elif name.startswith(_BULK):
-                delattr(self, name)
+        self._loss._send_probe, self._loss.spaces = None, []  # type: ignore[assignment]
+        for name in _bulky(tuple(vars(self))):
+            delattr(self, name)
 
     def _initialize(self, peer_cid: bytes) -> None:
         self._logger = QuicConnectionAdapter(_SILENT, {"id": ""})
@@ -121,6 +203,14 @@ class Engine(DraftConnection):
         self.tls._supported_groups = [first, tls.Group.GREASE, *(g for g in _GROUPS if g != first)]
         self.tls._signature_algorithms += _MORE_SIGNATURES
         self.tls._set_peer_certificate = self._keep_chain  # type: ignore[method-assign]
+        if self._session_ticket_handler is None:  # servers send several, asked for or not
+            self.tls._client_handle_new_session_ticket = _skip  # type: ignore[method-assign]
+
+    def _write_handshake(self, builder: QuicPacketBuilder, epoch: tls.Epoch, now: float) -> None:
+        # aioquic would start a packet, to find that it has nothing to put in.
+        has_data = not self._crypto_streams[epoch].sender.buffer_is_empty
+        if has_data or self._probe_pending or self._spaces[epoch].ack_at is not None:
+            super()._write_handshake(builder, epoch, now)
 
     def _keep_chain(self, certificate: tls.Certificate) -> None:
         # aioquic would refuse a whole chain over one oddly encoded field.
