@@ -20,7 +20,7 @@ from verifier.checks.endpoint import Prober
 from verifier.record import Endpoint
 from verifier.settings import VerifySettings
 
-ROUNDS = 7
+ROUNDS = 15
 QUERIES = 50
 TARGETS = {"dnspython": 2.5, "kdig": 1.5}
 

@@ -39,7 +39,7 @@ class Surveyor:
         self._authorities = authorities
         self._fast_open = fast_open_available()
 
-    async def survey(self, ip: Address, doq_names: Names, doq_certified: Names | None = None) -> Survey:
+    async def survey(self, ip: Address, doq_names: Names, doq_certified: Names) -> Survey:
         """Raises Excluded.
 
         DoQ at the address tells the names to try, and all those in its certificates. Each is waited for only
@@ -51,7 +51,7 @@ class Surveyor:
         leaves = [attempt.client.chain[0] for attempt in attempts if attempt.client.chain]
         certified = [name for leaf in leaves for name in dns_names(leaf)]
         if designations and not all(each.own for each in designations):
-            certified += await (doq_certified or doq_names)()
+            certified += await doq_certified()
             designations = ddr.certified(designations, certified)
         names = [name for attempt in attempts for name in names_in(attempt)]
         names += ddr.own_names(designations or (), shows_certificate=bool(certified))

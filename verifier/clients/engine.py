@@ -89,7 +89,7 @@ class _LateSchedules:
         return schedule
 
 
-# These do what aioquic's own do, for less processor time. Its fields are generators, a hundred to a handshake.
+# These do what aioquic's own do, in less time. Each of its fields is a generator: a hundred in a handshake.
 QUICKER: dict[str, Callable[..., Any]] = {
     "pull_block": _Reading,
     "push_block": _Writing,
