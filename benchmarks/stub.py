@@ -85,7 +85,7 @@ def cost() -> None:
     """The stub's time includes taking each query from a client and answering it. dnspython only asks."""
     names = [f"n{number}.site.test" for number in range(QUERIES)]
     with knot(KNOT), stub([f"quic://{KNOT}"], "--no-cache") as running:
-        for in_flight in (20, 1):
+        for in_flight in (4, 1):  # with many more, dnspython overruns Knot's ten streams
             rounds = []
             for _ in range(ROUNDS):
                 dnsperf(names[:20], 1)
@@ -107,7 +107,7 @@ async def _added_ms(protocol: str, port: int) -> tuple[float, float]:
     with (
         Gate(allow_reserved=True) as gate,
         CLIENTS[protocol](Endpoint(IPv4Address(KNOT), port), gate) as client,
-        socket.socket(type=socket.SOCK_DGRAM) as asker,
+        socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as asker,
     ):
         await client.connect()
         asker.settimeout(5)

@@ -20,7 +20,8 @@ from doqscan.lab.certificates import CA_FILE, key_and_certificate_pem
 from doqscan.lab.hosts import Certificate
 from tests.interop.real_servers import PEERS
 
-IP, PORT = "127.0.0.1", 5300
+# Behind a lab link the only address besides loopback is an IPv6 one, and dnsperf then sends no IPv4.
+IP, PORT = "::1", 5300
 NAME = Certificate().common_name
 _START_SECONDS = 30
 _ENDS_WITH_US = ("setpriv", "--pdeathsig", "KILL")
@@ -93,7 +94,13 @@ class Stub:
 def stub(urls: Iterable[str], *flags: str) -> Iterator[Stub]:
     """The command, with no pins yet. It checks certificates."""
     command = [*_ENDS_WITH_US, "doqscan", "stub", "--allow-reserved", "--ca-file", str(CA_FILE), *flags]
-    command += ["--format", "json", *(f"--upstream={url}#{NAME}" for url in urls)]
+    command += [
+        "--listen",
+        f"[{IP}]:{PORT}",
+        "--format",
+        "json",
+        *(f"--upstream={url}#{NAME}" for url in urls),
+    ]
     with tempfile.TemporaryDirectory() as home:
         environment = os.environ | {"DOQSCAN_HOME": home}
         process = subprocess.Popen(

@@ -15,6 +15,7 @@ from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.config import FlagOnly
+from doqscan.cli.endpoints import resolver_option
 from doqscan.cli.messages import counted
 from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
 from doqscan.exclusions.gate import opened
@@ -22,9 +23,10 @@ from doqscan.exclusions.settings import GateSettings
 from doqscan.formats.rankings import read_ranking
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.reading.targets import load_target_set
-from doqscan.lookup import Lookup, parse_resolver
+from doqscan.lookup import Lookup
 from doqscan.stub.settings import COMMON, DRAWN_FROM, StubSettings, parse_listener
 from doqscan.stub.upstreams import Upstream, located, parse_upstream, read_upstreams, saved_upstreams
+from verifier.record import Endpoint
 
 if TYPE_CHECKING:
     from doqscan.stub.resolver import Resolver
@@ -132,7 +134,7 @@ _stub_options = bundle(
 )
 @click.option("-i", "--input", "files", cls=FlagOnly, type=FILE, multiple=True, help="Upstreams, one a line.")
 @click.option("--targets", "saved", cls=FlagOnly, metavar="NAME", help="A set that `targets --save` stored.")
-@click.option("--resolver", metavar="ADDRESS", help="Where the upstreams' own names are looked up.")
+@resolver_option
 @_stub_options
 @click.option("--dry-run", is_flag=True, help="Print the upstreams, and neither listen nor send.")
 @gate_options
@@ -141,7 +143,7 @@ def cli(
     upstream: Sequence[str],
     files: Sequence[str],
     saved: str | None,
-    resolver: str | None,
+    resolver: Endpoint | None,
     settings: StubSettings,
     dry_run: bool,
     gate_settings: GateSettings,
@@ -155,9 +157,8 @@ def cli(
     if not (upstream or files or saved):
         raise InputError("there is no default upstream; give --upstream URL, -i FILE or --targets NAME")
     named = [*map(parse_upstream, upstream), *(each for path in files for each in read_upstreams(path))]
-    bootstrap = parse_resolver(resolver) if resolver else None
-    if bootstrap and settings.listens_at(bootstrap):
-        raise InputError(f"--resolver {bootstrap} is the stub itself, which cannot look up its own upstreams")
+    if resolver and settings.listens_at(resolver):
+        raise InputError(f"--resolver {resolver} is the stub itself, which cannot look up its own upstreams")
     gate = gate_settings.build(location())
 
     async def run() -> None:
@@ -169,7 +170,7 @@ def cli(
                 _show_plan(list(upstreams.values()), gate, output)
             else:
                 # Before anything listens, so that no look-up can come to the stub itself.
-                found = await located(list(upstreams.values()), gate, Lookup(gate, bootstrap))
+                found = await located(list(upstreams.values()), gate, Lookup(gate, resolver))
                 await _serve(settings, found, gate, output)
 
     run_async(run())
