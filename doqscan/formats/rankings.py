@@ -16,7 +16,8 @@ log = logging.getLogger(__name__)
 
 _DELIMITERS = "\t;,"
 _MAX_TITLE = 8  # lines above the first site that are neither empty nor comments
-_COMMENT = re.compile(r"(^|\s)#(?!\d+[\t;,]).*|^//.*|^; .*")
+# Neither a rank such as #1 nor a spreadsheet's error such as #N/A starts a comment.
+_COMMENT = re.compile(r"(^|\s)#(?!(\d+|N/A|[A-Z/0]+[!?])[\t;,]).*|^(//|; |```).*")
 _RANK = re.compile(r"#?(\d{1,3}(?:[,. \xa0\u202f]\d{3})+|\d+)(?:[.,]0{0,2})?", re.ASCII)
 # Generous on purpose: a mistyped site must be an error, and never pass for a title.
 _SITE = re.compile(r"\w+://.*|[a-z][\w+.-]*:\S+|\S*[^\W\d]\S*\.\S+|\S+\.[^\W\d]\S*|(\d+\.){3}\d\S*|\[.+\]\S*")

@@ -62,6 +62,7 @@ def test_a_list_may_be_empty(tmp_path, content):
         ("a..test\nb.test\n", "sites.csv:1: a..test is not a domain name"),
         ("1,a.test\n2\n", "sites.csv:2: column 2 has no site"),
         ("1,a.test\nsecond,b.test\n", "sites.csv:2: column 1 has no rank"),
+        ("1,a.test\n#N/A,b.test\n", "sites.csv:2: column 1 has no rank"),
         ("some words\nand more\n", "sites.csv:1: there is no site in 'some words'"),
     ],
 )
