@@ -18,7 +18,7 @@ from doqscan.cli.config import FlagOnly
 from doqscan.cli.options import DATE, Output, gate_options, output_options
 from doqscan.cli.run_display import RunProgress
 from doqscan.cli.scan_display import preview, show_plan
-from doqscan.cli.scan_flags import scan_options
+from doqscan.cli.scan_flags import no_target, scan_options
 from doqscan.cli.verify_flags import run_verify_options
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
@@ -103,7 +103,7 @@ def cli(
     if known + (near_known is not None) + (resume is not None) > 1:
         raise click.UsageError("give only one of --known, --near-known and --resume")
     if not scan_settings.targets and not narrowed and resume is None:
-        raise InputError("no target; give an address, a CIDR block, a range, -i FILE or --known")
+        raise no_target("give an address, a CIDR block, a range, -i FILE or --known")
     verify_settings = replace(verify_settings, follow_ddr=verify_settings.follow_ddr or ask_ddr)
     job = Job(scan_settings, verify_settings, gate_settings.downloaded(location()), tuple(geo), ask_ddr)
     looking = dry_run or list_targets
