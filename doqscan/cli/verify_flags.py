@@ -43,7 +43,7 @@ def _flag(help: str, **details: Any) -> dict[str, Any]:
 
 _SHARED = {
     "--query": _flag("The name whose A record is asked for.", metavar="NAME"),
-    "--timeout": _flag("For one attempt. An endpoint gets at most ten times that.", metavar="SECONDS"),
+    "--timeout": _flag("For one attempt. `verify` gives an endpoint ten times that.", metavar="SECONDS"),
     "--concurrency": _flag("Endpoints that are verified at a time.", metavar="N"),
     "--connect-rate": _flag("New connections a second; 0 for no limit.", metavar="N", type=float),
     "--workers": _flag("Processes that verify.", metavar="N"),
