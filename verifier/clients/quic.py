@@ -95,7 +95,7 @@ class QuicClient(Client[UdpLink]):
         before = self.link.moment(0)
         written = self.link.moment(self._flush())
         try:
-            await self._run(lambda: self._answer is not None)
+            await self._run(lambda: self._answer is not None, flushed=True)
         finally:
             self._stream = None
             self._readers.clear()
@@ -168,13 +168,16 @@ class QuicClient(Client[UdpLink]):
         if len(token) <= 512:  # a longer one leaves an Initial too little room
             self.session = replace(self.session, token=token)
 
-    async def _run(self, done: Callable[[], bool], until: float = math.inf) -> None:
+    async def _run(self, done: Callable[[], bool], until: float = math.inf, flushed: bool = False) -> None:
         while not done():
             self._check_alive()
             if not self.established and await self._rest_of_flight_arrives():
                 self._receive(done)
+                flushed = False
                 continue
-            self._flush()
+            if not flushed:
+                self._flush()
+            flushed = False
             if await self._wait(min(self.engine.get_timer() or math.inf, until)):
                 self._receive(done)
             elif monotonic() >= until:
