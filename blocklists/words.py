@@ -11,12 +11,16 @@ COMMENT_MARKS = ("#", ";", "//")
 COMMENT = re.compile(r"#|(?<!:)//")
 DELIMITERS = "\t;,|"
 
+BARE = re.compile(r"[0-9a-fA-F.:]+(?:/[0-9]+)?")
+
+# Long lists consist of rows like these, which need none of the work that free text does.
+_SIMPLE_ROW = re.compile(r"([0-9a-f.:]+)[ ,;\t](\d{1,9}|(?:\d{1,3}\.){3}\d{1,3})(?:[,;\t]([A-Z]{2}))?", re.A)
 _PLAIN_FORMS: dict[int, int | None] = {
     **dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\u202a\u202c\x1a\xad")),
     **{wide: wide - 0xFEE0 for wide in range(0xFF0C, 0xFF1C)},  # full-width digits and punctuation
 }
 _DEFANGED = re.compile(r"(?<=[\w:\])}])[\[({](?:([.:/]|::)|dot)[\])}]", re.I)
-_BULLET = re.compile(rf"(?:(?:[{DASHES}*+>\u2022\u00b7\u25e6\u25aa]|\d{{1,3}}[.)]\s)\s*)+")
+_BULLET = re.compile(rf"(?:(?:[{DASHES}*+>\u2022\u00b7\u25e6\u25aa]|\d{{1,3}}[.)]\s)\s*){{1,8}}")
 _DATE = re.compile(r"\d\d?\.\d\d?\.\d{4}\b(?!\.\d)|\d{4}\.\d\d?\.\d\d?\b(?!\.\d)")
 _CLOCK = re.compile(r"\d\d?:\d\d:\d\d(?![\w:]*:)")
 # Generous on purpose: a mistyped address must be an error, and never pass for a note or a title.
@@ -34,8 +38,10 @@ _RANGE = re.compile(
 _TO_OCTET = re.compile(rf"{_FULL}(?=[{DASHES}]?\s){_TO}(?=\d{{1,3}}(?![\w.:/-]))", re.I)
 _SLASH = re.compile(rf"{_FULL}\s*/\s*(?=\d)", re.I)
 _OPEN_RANGE = re.compile(rf"{_FULL} +([{DASHES}]|to)$", re.I)
+_DIGIT = re.compile(r"\d")
 _CELL = re.compile(f"[{DELIMITERS}]")
 _NUMBER = re.compile(r"(/?\d{1,39})(?:\.0)?|(0x[0-9a-f]{8})", re.I | re.A)
+_HEX_MASK = re.compile(r"ff[0-9a-f]{6}", re.I)
 _GROUPED_NUMBER = re.compile(r"\d{1,3}(?:[,.'\s]\d{3})+", re.A)
 _AROUND = "()[]{}<>'.!?\u2018\u2019\u201c\u201d\u201e"
 
@@ -56,7 +62,7 @@ def clean(text: str) -> str:
     text = (text if text.isascii() and "\x1a" not in text else text.translate(_PLAIN_FORMS)).strip()
     if "[" in text or "(" in text or "{" in text:
         text = _DEFANGED.sub(lambda found: found[1] or ".", text)
-    if (bullet := _BULLET.match(text)) and starts_with_address(text[bullet.end() :]):
+    if (bullet := _BULLET.match(text)) and starts_with_address(text[bullet.end() :].lstrip('"')):
         return text[bullet.end() :]
     return text
 
@@ -77,6 +83,14 @@ def _is_address_at(text: str, start: int) -> bool:
 
 def read_line(line: str) -> tuple[list[Word], str]:
     """The words and the note of a line that starts with an entry."""
+    if BARE.fullmatch(line):
+        return [Word(line, parse_interval(line), (0, 0), True)], ""
+    if row := _SIMPLE_ROW.fullmatch(line):
+        first, second, note = row.groups("")
+        interval = None if second.isdigit() else parse_interval(second)
+        place = (0, 1) if line[len(first)] == " " else (1, 0)
+        words = [Word(first, parse_interval(first), (0, 0), True), Word(second, interval, place, True)]
+        return words, note if interval else line[len(first) + 1 :]
     body, *comment = COMMENT.split(line, maxsplit=1)
     if body.rstrip().endswith((*DASHES, "to")) and _OPEN_RANGE.search(body.rstrip()):
         raise InputError(f"{quoted(body.strip())} is an incomplete range; write both addresses on one line")
@@ -121,8 +135,11 @@ def read_line(line: str) -> tuple[list[Word], str]:
 
 def read_note(text: str, column: int = 0) -> list[Word]:
     """The words of a cell or a line that is not known to hold entries."""
-    if not any(map(str.isdigit, text)):
+    if not _DIGIT.search(text) and not text.lower().startswith("class"):
         return []
+    if text.isalnum():
+        number = _NUMBER.fullmatch(_spelled_out(text, ""))
+        return [Word(number[1] or number[2], None, (column, 0), True)] if number else []
     if _GROUPED_NUMBER.fullmatch(text) and text.count(".") != 3:
         return [Word(re.sub(r"\D", "", text), None, (column, 0), True)]
     return _in_note(_CELL.sub(" ", _joined(text)).replace('"', " ").split(), column, 0)
@@ -157,6 +174,7 @@ def _in_note(tokens: list[str], column: int, start: int, own_cell: bool = False)
         if not starts_with_address(text.lstrip(_AROUND)):
             label, _, text = text.partition(":") if ":" in text else (label, "", text)
         text = text.strip(_AROUND)
+        text = _spelled_out(text, label or (tokens[at - 1] if at else ""))
         beside = label or (tokens[at - 1] if at > start else ""), "".join(tokens[at + 1 : at + 2])
         if number := _NUMBER.fullmatch(text):
             if not label[-1:].isdigit():  # as in a time of day
@@ -169,6 +187,13 @@ def _in_note(tokens: list[str], column: int, start: int, own_cell: bool = False)
                 bare = re.sub(r"(?<=\.\d)(\d*):\d*$|\]:\d+$", r"\1", text)  # without a port
                 words.append(Word(text, parse_interval(bare), (column, at), False, *beside))
     return words
+
+
+def _spelled_out(text: str, before: str) -> str:
+    """The rarer ways to give a block's size, in the usual ones."""
+    if before.lower() == "class":
+        return {"a": "/8", "b": "/16", "c": "/24"}.get(text.lower(), text)
+    return f"0x{text}" if _HEX_MASK.fullmatch(text) else text
 
 
 def _only_masks(words: list[Word]) -> bool:

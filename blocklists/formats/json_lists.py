@@ -20,6 +20,7 @@ from blocklists.rows.verdicts import Verdicts
 from blocklists.words import SURELY_ADDRESS, Word, clean, read_line, read_note, starts_with_address
 
 _ONLY_ADDRESSES = (*ADDRESS_KEYS, "cidr", "ip_prefix")  # under other keys, other text is a note
+_DOTTED = re.compile(r"(\d+\.){3}\d+(/\d+)?")
 _NOTHING_LISTED = re.compile(r'\[\s*\]|"records"\s*:\s*0')
 
 recognises = is_json
@@ -68,7 +69,11 @@ class Walk:
             yield from entries_of_fields(self._listing, self._line, node)
             return
         else:
-            inner = [(_heading(name), item) for name, item in node.items() if not starts_with_address(name)]
+            inner = [
+                _unwrapped(_heading(name), item)
+                for name, item in node.items()
+                if not starts_with_address(name)
+            ]
             plain = [(name, item) for name, item in inner if not isinstance(item, dict | list)]
             before = self._rows
             yield from self._row([name for name, _ in plain], [item for _, item in plain], sure)
@@ -107,7 +112,7 @@ class Walk:
         words: list[Word] = []
         notes = []
         for column, (key, cell) in enumerate(zip(keys, cells, strict=True)):
-            strict = named[column] or SURELY_ADDRESS.match(cell)
+            strict = named[column] or (SURELY_ADDRESS.match(cell) and not HOST_NAME.fullmatch(cell))
             if sure and cell and (strict or (key in _ONLY_ADDRESSES and not any(named))):
                 if not any(word.sure and word.interval for word in words):
                     self._locate(cell)
@@ -120,6 +125,8 @@ class Walk:
                 ]
                 notes.append(note)
             else:
+                if _DOTTED.fullmatch(cell):
+                    self._read(cell)  # a mistyped address is an error here too
                 words += read_note(cell, column)
                 notes.append(cell)
         if any(word.interval for word in words):
@@ -141,6 +148,15 @@ class Walk:
         if found >= 0:
             self._line += self._text.count("\n", self._position, found)
             self._position = found + 1
+
+
+def _unwrapped(key: str, value: Any) -> tuple[str, Any]:
+    """`"start": {"ip": …}` is a member of the row like `"start_ip": …`."""
+    if isinstance(value, dict) and len(value) == 1:
+        [(name, item)] = value.items()
+        if not isinstance(item, dict | list) and not starts_with_address(name):
+            return f"{key}_{_heading(name)}", item
+    return key, value
 
 
 @lru_cache(maxsize=1024)

@@ -4,21 +4,22 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
-from blocklists.addresses import Interval, parse_interval
+from blocklists.addresses import DASHES, Interval, parse_interval
 from blocklists.errors import InputError
 from blocklists.listing import Entry, Listing
 from blocklists.rows.headings import Role, role_of
 from blocklists.rows.verdicts import Verdicts
 from blocklists.text import Line
-from blocklists.words import COMMENT_MARKS, Word, clean, read_line
+from blocklists.words import BARE, COMMENT_MARKS, Word, clean, read_line
 
 # Another format's own lines: their entries, or None for a line that is read as usual.
 OwnLines = Callable[[int, str], Iterable[Entry] | None]
 
-_BARE = re.compile(r"[0-9a-fA-F.:]+(?:/[0-9]+)?")
 # Most lines with a note are like these, whose note cannot change the entry.
 _COMMENTED = re.compile(r"([0-9a-fA-F.:]+(?:/[0-9]+)?) *#\s*(.*)")
-_BLOCK_AND_LABEL = re.compile(r"([0-9a-fA-F.:]+/[0-9]+)[\s,;]+([A-Za-z][\w ]*)")
+_BLOCK_AND_LABEL = re.compile(r"([0-9a-fA-F.:]+/[0-9]+)[\s,;]+(\w[\w\s,;-]*)")
+_ADDRESS_AND_LABEL = re.compile(r"([0-9a-fA-F.:]+)[\s,;]+(?!to$|.*class)([a-z][a-z ,]*)", re.I)
+_WRAPPED = re.compile(rf"[> ]*[{DASHES}]\s*([0-9a-fA-F.:]+)\s*")
 _OCTET_LIST = re.compile(r"(\d+\.\d+\.\d+\.)\d+(?:-\d+)?,(\d+(?:[,-]\d+)+)(?![^\s#])")  # nmap's
 
 
@@ -26,15 +27,19 @@ def read(
     listing: Listing, lines: Iterable[Line], headings: Sequence[str] = (), own: OwnLines | None = None
 ) -> Iterator[Entry]:
     reader = Lines(listing, headings)
-    for number, line in lines:
+    above = ""
+    for number, raw in lines:
         try:
-            if _BARE.fullmatch(line):
-                yield Entry(parse_interval(line), "", number)
-            elif (line := clean(line)) and not line.startswith(COMMENT_MARKS):
+            if BARE.fullmatch(raw):
+                yield Entry(parse_interval(raw), "", number)
+            elif (line := clean(raw)) and not line.startswith(COMMENT_MARKS):
+                if _WRAPPED.fullmatch(raw) and BARE.fullmatch(above.strip("> ")) and "/" not in above:
+                    raise InputError(f"{line} may be the end of a range; write both addresses on one line")
                 entries = own(number, line) if own else None
                 yield from reader.add(number, line) if entries is None else entries
         except InputError as error:
             raise listing.error(number, error) from None
+        above = raw
     yield from reader.finish()
 
 
@@ -48,7 +53,11 @@ class Lines:
         self.finish = self._verdicts.finish
 
     def add(self, number: int, line: str) -> list[Entry]:
-        if simple := _COMMENTED.fullmatch(line) or _BLOCK_AND_LABEL.fullmatch(line):
+        if (
+            simple := _COMMENTED.fullmatch(line)
+            or _BLOCK_AND_LABEL.fullmatch(line)
+            or _ADDRESS_AND_LABEL.fullmatch(line)
+        ):
             return [Entry(parse_interval(simple[1]), simple[2], number)]
         words, note = read_line(line)
         in_cells = any(word.place[0] for word in words)

@@ -10,6 +10,7 @@ from blocklists.errors import InputError
 from blocklists.rows.headings import ADDRESS_HEADING, Role, role_of
 from blocklists.words import Word, clean, mentions_address, read_line, read_note, starts_with_address
 
+_PARTIAL = re.compile(r"\.?\d{1,3}\.\d{1,3}|\.\d{1,3}")
 _NO_VALUE = re.compile(r"\W*|n/?a|none|null", re.I)
 
 
@@ -26,6 +27,8 @@ class Columns:
         names = [_cell(headings, column) for column in range(width)]
         values = [[cell for row in sample if (cell := _cell(row, column))] for column in range(width)]
         addresses = {column for column in range(width) if _holds_addresses(names[column], values[column])}
+        # If none is valid, the error should be about the first one, and not about its absence.
+        addresses = addresses or {c for c in range(width) if values[c] and starts_with_address(values[c][0])}
         named = {column for column in addresses if ADDRESS_HEADING.search(names[column])}
         secondary = {column for column in addresses - named if named and names[column]}
         return cls(headings, addresses, secondary, {c for c in range(width) if values[c]} - addresses)
@@ -48,7 +51,7 @@ class Columns:
             ):
                 has_entry = True
                 for line in cell.splitlines():
-                    found, note = read_line(clean(line))
+                    found, note = read_line(line if line is cell else clean(line))
                     words += [self._placed(word, column) for word in found]
                     notes.append(note)
             else:
@@ -56,6 +59,15 @@ class Columns:
                 found = read_note(cell, column)
                 if role is Role.MASK and not found and not _NO_VALUE.fullmatch(cell):
                     raise InputError(f"{quoted(cell)} is neither a mask nor a prefix length")
+                if (
+                    role is Role.LAST
+                    and words
+                    and self.role(words[-1]) is Role.FIRST
+                    and _PARTIAL.fullmatch(cell)
+                ):
+                    raise InputError(
+                        f"{quoted(cell)} is an incomplete address; write the range's end in full"
+                    )
                 words += found
                 notes.append(cell)
         if not has_entry:

@@ -49,23 +49,29 @@ def weigh(words: list[Word], role: RoleOf) -> tuple[list[Address], list[str]]:
     found = {at: Address(word.interval, word.sure, []) for at, word in enumerate(words) if word.interval}
     if len(words) == 1:
         return list(found.values()), []
-    used = _apply_ends(words, found, role) + _apply_masks(words, found, role)
+    used = _apply_ends(words, found, role) + _apply_masks(words, found, role) if len(found) > 1 else []
     for at, word in enumerate(words):
         if word.interval is None and (anchor := _anchor(found, at)) is not None:
             start, sure, claims = found[anchor]
             if start.first != start.last:
                 continue
-            if (stated := _stated_block(start, word, role(word))) is None:
-                claims.extend(_number_claims(start, word, role(word), follows=anchor < at))
+            heading = role(word)
+            if heading is Role.COUNT:  # after a start it counts addresses, and after an address often hits
+                heading = Role.SIZE if role(words[anchor]) is Role.FIRST else Role.UNKNOWN
+            if (stated := _stated_block(start, word, heading)) is None:
+                claims.extend(_number_claims(start, word, heading, follows=anchor < at))
             else:
                 found[anchor] = Address(stated, sure, [])
                 used.append(word.text)
-    _claim_ends(words, found, role)
+    if len(found) > 1:
+        _claim_ends(words, found, role)
     return list(found.values()), used
 
 
 def _anchor(found: dict[int, Address], at: int) -> int | None:
     """The address that the word at this index speaks of: the one before it, or else the one after."""
+    if at - 1 in found:
+        return at - 1
     nearest = chain(range(at - 1, at - _REACH, -1), range(at + 1, at + _REACH))
     return next((other for other in nearest if other in found), None)
 
@@ -101,7 +107,13 @@ def _apply_masks(words: list[Word], found: dict[int, Address], role: RoleOf) -> 
     used = []
     for at, (interval, *_) in list(found.items()):
         version, mask, last = interval
-        if version != 4 or mask != last or (anchor := _anchor(found, at)) is None:
+        if (
+            version != 4
+            or mask != last
+            or (at == 0 and mask >> 24 != 255 and role(words[0]) is not Role.MASK)
+        ):
+            continue
+        if (anchor := _anchor(found, at)) is None:
             continue
         start, sure, claims = found[anchor]
         named = Role.MASK in (role(words[at]), role_of(words[at].before))

@@ -18,6 +18,7 @@ class Role(Enum):
     # These may also be a packet's length, or a file's size.
     LENGTH = r"^(len|length|bits|subnet|länge|longueur)$"
     SIZE = r"(?<![a-z])(size|hosts|addresses|ips|größe|taille)(?![a-z])|(ip|address|host)[ _-]?count"
+    COUNT = r"^(count|n|num|number|value|anzahl|nombre)$"
     FIRST = r"(?<![a-z])(first|start|from|begin|low|min|von(?![a-z])|d[eé]but|inicio|desde)|ipstart|ipfrom"
     LAST = (
         r"(?<![a-z])(last|end(?!p)|stop|high|max|broadcast|hasta|(to|bis|fin)(?![a-z]))|ipend|ipto"

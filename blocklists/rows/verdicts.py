@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from tempfile import TemporaryFile
-from typing import IO
+from typing import IO, Any
 
 from blocklists.addresses import Interval, quoted
 from blocklists.listing import Entry, Listing
@@ -58,6 +58,14 @@ class Verdicts:
 
     def add(self, line: int, words: list[Word], note: str, role: RoleOf, table: object = None) -> list[Entry]:
         """The row's entries, unless it has to wait. Rows of one `table` share their columns."""
+        if (
+            words
+            and (block := words[0].interval)
+            and words[0].sure
+            and block.first != block.last
+            and not any(word.interval for word in words[1:])
+        ):
+            return [Entry(block, note, line)]
         addresses, used = weigh(words, role)
         for text in used:
             note = _without(text, note)
@@ -72,7 +80,7 @@ class Verdicts:
         self._waiting.append((line, table, addresses, note))
         if len(self._waiting) >= _IN_MEMORY:
             self._file = self._file or TemporaryFile()  # noqa: SIM115
-            pickle.dump(self._waiting, self._file)
+            pickle.dump(list(map(_packed, self._waiting)), self._file)
             self._waiting, self._batches = [], self._batches + 1
         return []
 
@@ -83,7 +91,7 @@ class Verdicts:
                 self._file.seek(0)
                 for _ in range(self._batches):
                     for row in pickle.load(self._file):
-                        yield from self._entries(*row)
+                        yield from self._entries(*_unpacked(row))
         for row in self._waiting:
             yield from self._entries(*row)
 
@@ -125,6 +133,28 @@ class Verdicts:
                 break
             chosen.append(claim)
         return chosen
+
+
+def _packed(row: _Row) -> Any:
+    """Plain tuples, which pickle several times faster than named ones."""
+    line, table, addresses, note = row
+    plain = [
+        (*a.interval, a.sure, [(*c[:2], tuple(c.wide or ()), *c[3:]) for c in a.claims]) for a in addresses
+    ]
+    return line, table, plain, note
+
+
+def _unpacked(row: Any) -> _Row:
+    line, table, plain, note = row
+    addresses = [
+        Address(
+            Interval(*ends),
+            sure,
+            [Claim(column, text, Interval(*wide), *rest) for column, text, wide, *rest in claims],
+        )
+        for *ends, sure, claims in plain
+    ]
+    return line, table, addresses, note
 
 
 def _holds(outer: Interval, inner: Interval) -> bool:
