@@ -42,7 +42,8 @@ _DIGIT = re.compile(r"\d")
 _CELL = re.compile(f"[{DELIMITERS}]")
 _NUMBER = re.compile(r"(/?\d{1,39})(?:\.0)?|(0x[0-9a-f]{8})", re.I | re.A)
 _HEX_MASK = re.compile(r"ff[0-9a-f]{6}", re.I)
-_GROUPED_NUMBER = re.compile(r"\d{1,3}(?:[,.'\s]\d{3})+", re.A)
+_GROUPED_NUMBER = re.compile(r"[0-9]{1,3}(?:[,.'\u2019\s][0-9]{3})+")
+_EXPONENT = re.compile(r"[0-9](\.[0-9]{1,16})?e\+?[0-9]{1,2}", re.I)
 _AROUND = "()[]{}<>'.!?\u2018\u2019\u201c\u201d\u201e"
 
 
@@ -101,6 +102,8 @@ def read_line(line: str) -> tuple[list[Word], str]:
     cells = _CELL.split(body)
     for column, cell in enumerate(cells):
         tokens = cell.replace('"', " ").split()
+        if words and len(tokens) > 1 and _GROUPED_NUMBER.fullmatch(" ".join(tokens)):
+            tokens = ["".join(tokens)]
         if note_start < len(body):
             entries, found = 0, _in_note(tokens, column, 0, own_cell=True)
         else:
@@ -193,6 +196,8 @@ def _spelled_out(text: str, before: str) -> str:
     """The rarer ways to give a block's size, in the usual ones."""
     if before.lower() == "class":
         return {"a": "/8", "b": "/16", "c": "/24"}.get(text.lower(), text)
+    if _EXPONENT.fullmatch(text):
+        return str(round(float(text)))
     return f"0x{text}" if _HEX_MASK.fullmatch(text) else text
 
 

@@ -11,6 +11,8 @@ from blocklists.rows.headings import ADDRESS_HEADING, Role, role_of
 from blocklists.words import Word, clean, mentions_address, read_line, read_note, starts_with_address
 
 _PARTIAL = re.compile(r"\.?\d{1,3}\.\d{1,3}|\.\d{1,3}")
+_LENGTHS = (Role.PREFIX, Role.LENGTH, Role.SIZE)
+_SPREADSHEET_ERROR = re.compile(r"#[\w/#]+[!?]?|-?inf(inity)?|nan", re.I)
 _NO_VALUE = re.compile(r"\W*|n/?a|none|null", re.I)
 
 
@@ -68,6 +70,8 @@ class Columns:
                     raise InputError(
                         f"{quoted(cell)} is an incomplete address; write the range's end in full"
                     )
+                if role in _LENGTHS and not found and _SPREADSHEET_ERROR.fullmatch(cell):
+                    raise InputError(f"{quoted(cell)} stands where the entry's size should be")
                 words += found
                 notes.append(cell)
         if not has_entry:

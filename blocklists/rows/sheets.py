@@ -9,7 +9,7 @@ from itertools import chain
 
 from blocklists.errors import InputError
 from blocklists.listing import Listing
-from blocklists.rows.headings import ADDRESS_HEADING, EXTENTS, role_of
+from blocklists.rows.headings import ADDRESS_HEADING, EXTENTS, Role, role_of
 from blocklists.text import MAX_LINE, Line
 from blocklists.words import COMMENT, COMMENT_MARKS, DELIMITERS, clean, mentions_address, starts_with_address
 
@@ -137,8 +137,9 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _names_address_column(line: str) -> bool:
-    cells = (clean(cell).strip('"').lower() for cell in re.split(f"[{DELIMITERS}]", line))
-    return any(len(cell.split()) <= 3 and "<" not in cell and ADDRESS_HEADING.search(cell) for cell in cells)
+    cells = [clean(cell).strip('"').lower() for cell in re.split(f"[{DELIMITERS}]", line)]
+    cells = [cell for cell in cells if len(cell.split()) <= 3 and "<" not in cell]
+    return any(map(ADDRESS_HEADING.search, cells)) or {Role.FIRST, Role.LAST} <= set(map(role_of, cells))
 
 
 def _is_header_of(header: str, row: str) -> bool:

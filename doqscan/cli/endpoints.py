@@ -114,10 +114,6 @@ class EndpointInput:
             for target in await self._names.targets(server, self._ports):
                 yield target
 
-    async def stream(self) -> AsyncIterator[Endpoint]:
-        async for target in self.targets():
-            yield target.endpoint
-
     async def _servers(self, names: Names) -> AsyncIterator[Server]:
         for server in self._read(self._targets, self._files, silent):
             yield server

@@ -46,18 +46,6 @@ class Row:
     where: str = ""  # file and line
 
 
-def parse_endpoints(text: str) -> Iterator[tuple[Address, int | None]]:
-    """Like `parse_targets`, where no name is looked up."""
-    for server in parse_targets(text):
-        if server.ip is None:
-            raise InputError(f"{server.name} is not an IP address; names are never looked up here")
-        yield server.ip, server.port
-
-
-def read_endpoints(path: FileName) -> Iterator[tuple[Address, int | None]]:
-    return ((row.ip, row.port) for row in read_rows(path))
-
-
 def read_rows(path: FileName) -> Iterator[Row]:
     """The file's DoQ endpoints that have an address. A name is kept as the field `server_name`."""
     listing = Listing(path, live=True)

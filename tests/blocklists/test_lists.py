@@ -108,6 +108,7 @@ def test_a_bad_line_names_the_file_the_line_and_the_cause(saved, before, line, c
         ("127.10.0.0\n- 127.10.0.255\n", ":2: 127.10.0.255 may be the end of a range"),
         ("start,end\n127.10.0.5,1.9\n", ":2: 1.9 is an incomplete address"),
         ("start,end\n127.010.0.0,127.010.0.9\n", ":2: 127.010.0.0 is ambiguous"),
+        ("network,size\n127.10.0.0,#REF!\n", ":2: #REF! stands where"),
         ("network,prefix\n127.10.0.0,33\n", ":2: 33 is not a prefix length"),
         ("start,end\n127.10.0.9,127.10.0.1\n", ":2: the range from .* runs backwards"),
         ("ip,note\n127.10.0.1,a\n127.10.0.300,b\n", ":3: 127.10.0.300"),

@@ -148,7 +148,9 @@ def test_json_may_be_one_line_of_megabytes(read):
     assert read(json.dumps({"note": "x" * (3 << 20), "cidrs": [A, B]}), True)[0] == BOTH
 
 
-@pytest.mark.parametrize("content", ["", "# exported today\n", "ip,note\n", "[]", '{"prefixes": []}'])
+@pytest.mark.parametrize(
+    "content", ["", "# exported today\n", "ip,note\n", "von;bis\n", "[]", '{"prefixes": []}']
+)
 def test_an_exclusion_file_without_entries_gets_a_warning(read, content):
     addresses, said = read(content, True)
     assert (addresses.size, said[-1]) == (0, " has no entries, so it excludes nothing; did its export fail?")

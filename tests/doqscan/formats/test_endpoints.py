@@ -6,7 +6,8 @@ import pytest
 
 from blocklists.errors import InputError
 from doqscan.formats import upstreams
-from doqscan.formats.endpoints import parse_endpoints, read_endpoints, read_rows, read_servers
+from doqscan.formats.endpoints import read_rows, read_servers
+from doqscan.formats.server_lines import parse_targets
 
 WITH_PORTS = [("127.10.0.1", 853), ("2001:db8::1", 8853)]
 OBJECTS = [{"ip": ip, "port": port, "note": "{["} for ip, port in WITH_PORTS]
@@ -15,7 +16,7 @@ MASSCAN = [json.dumps({"ip": ip, "ports": [{"port": port, "proto": "udp"}]}) for
 
 def endpoints(tmp_path, content):
     (tmp_path / "found").write_text(content)
-    return [(str(ip), port) for ip, port in read_endpoints(tmp_path / "found")]
+    return [(str(row.ip), row.port) for row in read_rows(tmp_path / "found")]
 
 
 @pytest.mark.parametrize(
@@ -93,7 +94,7 @@ def test_a_table_keeps_the_status_of_its_rows(tmp_path):
 
 
 def test_a_mapped_endpoint_is_ipv4():
-    assert [(str(ip), port) for ip, port in parse_endpoints("[::ffff:127.10.0.1]:853")] == WITH_PORTS[:1]
+    assert [(str(s.ip), s.port) for s in parse_targets("[::ffff:127.10.0.1]:853")] == WITH_PORTS[:1]
 
 
 STAMP = upstreams.stamp(ip_address("127.10.0.1"), 784, "a.test")
