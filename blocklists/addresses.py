@@ -95,6 +95,10 @@ def quoted(text: str) -> str:
 
 
 def _block(text: str) -> tuple[int, int, int]:
+    if "://" in text:
+        raise InputError(
+            f"{quoted(text)} is not an IP address; only `verify` and `measure` take URLs and names"
+        )
     address, _, mask = (part.strip() for part in text.partition("/"))
     version, number = _number(address)
     bits = BITS[version]

@@ -90,8 +90,8 @@ def read_line(line: str) -> tuple[list[Word], str]:
         first, second, note = row.groups("")
         interval = None if second.isdigit() else parse_interval(second)
         place = (0, 1) if line[len(first)] == " " else (1, 0)
-        words = [Word(first, parse_interval(first), (0, 0), True), Word(second, interval, place, True)]
-        return words, note if interval else line[len(first) + 1 :]
+        pair = [Word(first, parse_interval(first), (0, 0), True), Word(second, interval, place, True)]
+        return pair, note if interval else line[len(first) + 1 :]
     body, *comment = COMMENT.split(line, maxsplit=1)
     if body.rstrip().endswith((*DASHES, "to")) and _OPEN_RANGE.search(body.rstrip()):
         raise InputError(f"{quoted(body.strip())} is an incomplete range; write both addresses on one line")
@@ -171,7 +171,7 @@ def _in_note(tokens: list[str], column: int, start: int, own_cell: bool = False)
     """With `own_cell`, what fills a cell and looks like an address must be one, and a block is an entry."""
     words = []
     alone = own_cell and len(tokens) == 1
-    only_numbers = all(map(_NUMBER.fullmatch, tokens[start:]))
+    only_numbers = all(_NUMBER.fullmatch(text) or _EXPONENT.fullmatch(text) for text in tokens[start:])
     for at in range(start, len(tokens)):
         label, _, text = tokens[at].rpartition("=")
         if not starts_with_address(text.lstrip(_AROUND)):

@@ -99,6 +99,7 @@ def test_a_bad_line_names_the_file_the_line_and_the_cause(saved, before, line, c
     [
         ("dns.example.test\n127.10.0.1\n", ":1: dns.example.test .* names are never looked up"),
         ("127.10.0.1\nmy-host.example.test\n", ":2: my-host.example.test .* names are never looked up"),
+        ("quic://a.test\n", ":1: quic://a.test is not an IP address; only `verify`"),
         ("127.10.0.1\nand so on\n", ":2: and is not an IP address"),
         ("nothing here\n", ":1: nothing is not"),
         ("2131361792\n127.10.0.1\n", ":1: 2131361792 is an integer"),
