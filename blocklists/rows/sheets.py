@@ -16,6 +16,7 @@ from blocklists.words import COMMENT, COMMENT_MARKS, DELIMITERS, clean, mentions
 _MAX_TITLE = 8  # lines above the first address that are neither empty nor comments
 HOST_NAME = re.compile(r"([\w-]+\.)+[^\W\d][\w-]+\.?([:@]\d+)?|localhost|\w+://\S+")
 _HOST_HEADING = re.compile(r"url|stamp|upstream|sni|(host|server)([ _]?name)?", re.I)
+_SCANNERS_HEADER = re.compile(r"(ip,port|saddr)\b")
 _INTEGER = re.compile(r"\d{9,}|0x[0-9a-f]{8}", re.I)  # an address in a form that is not read
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
@@ -91,7 +92,8 @@ def _is_data(text: str) -> bool:
 def _sheet(
     listing: Listing, above: list[Line], comment: str, row: str | None, lines: Iterator[Line]
 ) -> Sheet:
-    for number, line in above:
+    # A scanner's header is no surprise, and needs no message.
+    for number, line in above[:-1] if above and _SCANNERS_HEADER.match(above[-1][1]) else above:
         listing.say(
             logging.INFO, f"{listing.name}:{number}: skipped as a title or header: {clean(line)[:60]!a}"
         )

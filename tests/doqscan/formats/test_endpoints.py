@@ -77,10 +77,12 @@ def test_a_bad_row_is_named(tmp_path, content, message):
         endpoints(tmp_path, content)
 
 
-def test_a_row_keeps_its_other_fields(tmp_path):
+def test_a_row_keeps_its_other_fields(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
     (tmp_path / "found").write_text("ip,port,alpn\n127.10.0.1,853,doq\n")
     [row] = read_rows(tmp_path / "found")
     assert row.fields["alpn"] == "doq" and row.where.endswith("found:2")
+    assert caplog.messages == []
 
 
 def test_a_table_keeps_the_status_of_its_rows(tmp_path):
