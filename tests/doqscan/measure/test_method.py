@@ -5,18 +5,24 @@ import errno
 import time
 from collections import Counter
 from dataclasses import replace
+from ipaddress import ip_address
 from itertools import groupby, pairwise
 
 import pytest
 
+from blocklists.gate import Gate
 from doqscan.lab.hosts import Fault
 from doqscan.measure import method
+from doqscan.measure.rounds import Measurement
+from doqscan.measure.settings import MeasureSettings
 from doqscan.measure.stamps import StampedSocket
+from doqscan.measure.targets import targets_at
 from scanner.quic import V2
-from tests.doqscan.measure.rig import measure
+from tests.doqscan.measure.rig import PATIENT, measure
 from tests.lab import EVERYTHING, Host, serving
+from verifier.clients.amplification import AmplificationWatch
 from verifier.clients.link import Link, UdpLink
-from verifier.record import PROTOCOLS
+from verifier.record import PROTOCOLS, Endpoint
 
 FULL = Host("127.53.70.1", protocols=EVERYTHING, zero_rtt=True, new_token=True)
 PLAIN = Host("127.53.70.2", protocols=EVERYTHING)
@@ -26,13 +32,15 @@ MUTE = Host("127.53.70.5", protocols=EVERYTHING, fault=Fault.MUTE)
 REFUSING = Host("127.53.70.6", recursive=False)
 ALSO_MUTE = replace(MUTE, ip="127.53.70.7")
 WARY = Host("127.53.70.8", protocols=EVERYTHING, retry=True)
+WARY_ONCE = Host("127.53.70.9", retry_once=True)
+STRICT = Host("127.53.70.10", protocols=EVERYTHING, needs_name=True)
 NOBODY = "127.53.70.99"
 QUIC, ENCRYPTED = {"doq", "doh3"}, {"doq", "doh3", "dot", "doh"}
 
 
 @pytest.fixture(scope="module", autouse=True)
 def hosts(sealed):
-    with serving([FULL, PLAIN, FORGETFUL, OLD, MUTE, ALSO_MUTE, REFUSING, WARY]):
+    with serving([FULL, PLAIN, FORGETFUL, OLD, MUTE, ALSO_MUTE, REFUSING, WARY, WARY_ONCE, STRICT]):
         yield
 
 
@@ -73,6 +81,28 @@ async def test_a_sample_says_whether_it_paid_for_a_retry():
     assert having(await measure(PLAIN.ip, mode="cold", protocols=QUIC), "retry") == set()
     reused = await measure(WARY.ip, mode="reused", batch=3, protocols=["doq"])
     assert [sample.retry for sample in reused] == [True, False, False]
+
+
+async def test_a_retry_that_the_warming_connection_used_up_is_not_claimed():
+    [sample] = await measure(WARY_ONCE.ip, mode="cold", protocols=["doq"])
+    assert (sample.rcode, sample.retry) == ("NOERROR", False)
+
+
+async def test_no_acknowledgement_is_held_back_to_watch_the_amplification_limit(monkeypatch):
+    monkeypatch.setattr(AmplificationWatch, "hold", property(lambda watch: pytest.fail("it was asked")))
+    assert having(await measure(PLAIN.ip, mode="cold", protocols=QUIC), "handshake_ms") == QUIC
+
+
+@pytest.mark.parametrize(
+    ("name", "sni", "rcode"), [("dns.lab.test", "rest.test", "NOERROR"), ("wrong.test", None, None)]
+)
+async def test_a_target_is_asked_under_its_own_name_and_no_other(name, sni, rcode):
+    settings, samples = MeasureSettings(protocols=["doq", "doh"], sni=sni, timeout=PATIENT), []
+    endpoint = Endpoint(ip_address(STRICT.ip), 853)
+    with Gate(allow_reserved=True) as gate:
+        targets = targets_at([endpoint], settings, [(endpoint.ip, name)])
+        await Measurement(targets, settings, gate, "here", samples.extend).run()
+    assert [sample.rcode for sample in samples] == [rcode] * 2
 
 
 async def test_only_a_resumed_connection_is_spared_version_negotiation():

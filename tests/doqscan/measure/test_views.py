@@ -97,12 +97,13 @@ async def test_the_table_has_a_column_for_each_field_of_a_sample(inventory):
 
 
 async def test_the_manual_names_every_field_and_view_and_its_queries_run(inventory):
-    page = (ROOT / "docs/measuring.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("measuring.md", "proxies.md"))
     reused = {"mode": "reused", "method": "reused", "average_ms": 20}
     await store(
         inventory,
         [sample(total=20, rtt_ms=10), sample(1, "do53_udp", 10), sample(), sample(total=20, **reused)],
     )
+    await store(inventory, [sample(total=20, method="resumed, via proxy", leg_ms=100)])
     queries = re.findall(r"```sql\n(.*?)```", page, re.DOTALL)
     assert len(queries) >= 5
     for query in queries:
