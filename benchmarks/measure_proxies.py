@@ -38,8 +38,11 @@ def totals(kind: str, proxy: Proxy | None, **options: Any) -> dict[str, float]:
     settings, samples = MeasureSettings(**options), list[Sample]()
     targets = targets_at([Endpoint(ip_address(host.ip), 853) for host in HOSTS[kind]], settings)
     with Gate(allow_reserved=True) as gate:
-        direct = Measurement(targets, settings, gate, "bench", samples.extend)
-        measurement = ProxyMeasurement(direct, [parse_proxy(proxy.url)]) if proxy else direct
+        measurement = (
+            ProxyMeasurement(targets, settings, gate, [parse_proxy(proxy.url)], samples.extend)
+            if proxy
+            else Measurement(targets, settings, gate, "bench", samples.extend)
+        )
         asyncio.run(measurement.run())
     assert not measurement.local_errors and all(sample.rcode == "NOERROR" for sample in samples)
     last = [sample for sample in samples if sample.position == settings.queries_per_connection]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 
 from blocklists.addresses import Address
+from blocklists.gate import Gate
 from doqscan.lookup import Lookup, Unresolved
 from doqscan.measure.lag import Loop
 from doqscan.measure.rounds import Measurement, shuffler
@@ -25,17 +26,23 @@ Emit = Callable[[Sequence[Sample]], None]
 
 
 class ProxyMeasurement(Measurement):
-    """The same measurement from the proxies' exits, and not from here. Names are looked up in each round."""
+    """Has a vantage point for each proxy. A proxy's name is looked up in each round."""
 
     def __init__(
-        self, direct: Measurement, proxies: Sequence[Proxy], resolver: Endpoint | None = None
+        self,
+        targets: Sequence[Target],
+        settings: MeasureSettings,
+        gate: Gate,
+        proxies: Sequence[Proxy],
+        emit: Emit,
+        resolver: Endpoint | None = None,
     ) -> None:
-        settings, lookup = replace(direct._settings, proxied=True), Lookup(direct._gate, resolver)
-        super().__init__(direct._targets, settings, direct._gate, direct._vantage, direct._emit)
-        self._parts = [_ThroughOne(self._targets, settings, proxy, lookup, self._emit) for proxy in proxies]
+        settings, lookup = replace(settings, proxied=True), Lookup(gate, resolver)
+        super().__init__(targets, settings, gate, "proxies", emit)
+        self._parts = [_ThroughOne(targets, settings, proxy, lookup, emit) for proxy in proxies]
 
     async def run_round(self, number: int, done: Container[tuple[Address, str]] = ()) -> None:
-        for part in shuffler(self._settings, "proxies", number).sample(self._parts, len(self._parts)):
+        for part in shuffler(self._settings, self._vantage, number).sample(self._parts, len(self._parts)):
             await part.run_round(number, done)
         self.local_errors = sum((part.local_errors for part in self._parts), Counter[str]())
 

@@ -4,7 +4,6 @@ import asyncio
 from contextlib import asynccontextmanager, suppress
 
 from blocklists.gate import Gate
-from doqscan.measure.rounds import Measurement
 from doqscan.measure.settings import MeasureSettings
 from doqscan.proxies.listing import read_proxies
 from doqscan.proxies.rounds import ProxyMeasurement
@@ -18,8 +17,9 @@ async def measure(urls, *ips, gate=None, resolver=None, **options):
     settings, samples = MeasureSettings(**{"timeout": PATIENT, "max_lag": 60_000} | options), []
     proxies = read_proxies([urls] if isinstance(urls, str) else urls, [])
     with gate or Gate(allow_reserved=True) as opened:
-        direct = Measurement(targets(ips, settings), settings, opened, "here", samples.extend)
-        measurement = ProxyMeasurement(direct, proxies, resolver)
+        measurement = ProxyMeasurement(
+            targets(ips, settings), settings, opened, proxies, samples.extend, resolver
+        )
         await measurement.run()
     return samples, dict(measurement.local_errors)
 

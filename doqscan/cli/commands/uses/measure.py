@@ -240,26 +240,31 @@ async def _measure(
     output: Output,
     each_sample: bool,
 ) -> None:
-    from doqscan.measure.campaigns import Cancelled, measuring
+    from doqscan.measure.campaigns import Cancelled, recording
+    from doqscan.measure.rounds import Measurement
 
-    summary = Summary(campaign.settings)
+    targets, settings = campaign.targets, campaign.settings
+    summary = Summary(settings)
     with (
         output.table(COLUMNS if each_sample else summary.columns) as table,
         progress(plan.measurements, unit="measurement", desc="measuring") as bar,
     ):
 
         def emit(samples: Sequence[Sample]) -> None:
+            writer.add(sample.to_json() for sample in samples)
             summary.add(samples)
             bar.update()
             if each_sample:
                 print_now(table, output, (sample.to_json() for sample in samples))
 
-        try:
-            async with measuring(inventory, campaign, gate, campaign.vantages[0], emit) as measurement:
-                if proxies:
-                    from doqscan.proxies.rounds import ProxyMeasurement
+        if proxies:
+            from doqscan.proxies.rounds import ProxyMeasurement
 
-                    measurement = ProxyMeasurement(measurement, proxies, resolver)
+            measurement: Measurement = ProxyMeasurement(targets, settings, gate, proxies, emit, resolver)
+        else:
+            measurement = Measurement(targets, settings, gate, campaign.vantages[0], emit)
+        try:
+            async with recording(inventory, campaign, "samples") as writer:
                 await measurement.run()
         except Cancelled as cancelled:
             log.warning("%s", cancelled)
