@@ -125,7 +125,8 @@ def test_an_excluded_address_gets_no_packet_and_no_sample(doqscan, tmp_path, dat
         )
         with pytest.raises(BlockingIOError):
             listener.recv(2000)
-    assert done.stdout == "" and "1 excluded" in done.stderr
+    by = {"reserved": "the reserved", "allowlist": "the allowlist", "opt-out": "opt-outs"}.get(how)
+    assert done.stdout == "" and f"every target is excluded, by {by or 'the blocklist'}" in done.stderr
 
 
 def test_an_unreadable_register_stops_everything(doqscan, tmp_path):
