@@ -1,5 +1,6 @@
 """Reads the proxies of --via and --via-file. No error repeats a URL, since any part may be a password."""
 
+import csv
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -26,7 +27,7 @@ _URL = re.compile(
     re.ASCII | re.IGNORECASE,
 )
 # A password may hold a separator, so the URL reaches at least to the last @ of the first word.
-_LINE = re.compile(r"""["']?(?P<url>(?:\S*@)?[^\s,;|"']*)["']?(?:[\s,;|]+(?P<name>.*))?""")
+_LINE = re.compile(r"""["']?(?P<url>(?:\S*@)?[^\s,;|"']*)["']?(?:(?P<gap> *[,;|\t]|\s+)(?P<rest>.*))?""")
 _HEADINGS = ("url", "proxy", "via")
 
 
@@ -89,8 +90,13 @@ def _parse_line(line: str) -> Proxy | None:
         raise InputError(f"this is not a proxy's URL; {_FORM}")
     if parts["url"].lower() in _HEADINGS:
         return None
-    name = parts["name"] and re.sub(r"""^(["'])(.*)\1$""", r"\2", parts["name"]).strip()
-    return _named(parse_proxy(parts["url"]), name or None)
+    rest, between = (parts["rest"] or ""), (parts["gap"] or " ")[-1]
+    # In a table the name is the second column. After a space it is the rest of the line.
+    cells = next(
+        csv.reader([rest], delimiter=between if between in ",;|\t" else "\x1f", skipinitialspace=True)
+    )
+    name = next(filter(None, map(str.strip, cells if between == "\t" else cells[:1])), None)
+    return _named(parse_proxy(parts["url"]), name)
 
 
 def _named(proxy: Proxy, name: str | None) -> Proxy:

@@ -6,8 +6,9 @@ import zipfile
 
 import pytest
 
-from doqscan.lab.proxies import HTTP, Proxy
-from tests.doqscan.measure.rig import sample, store
+from doqscan.lab.population import population
+from doqscan.lab.proxies import HTTP, PROXIES, Proxy
+from tests.doqscan.measure.rig import printed, sample, store
 from tests.doqscan.report.test_report import report
 from tests.inventories import rows
 from tests.lab import DOX, Host, serving
@@ -38,6 +39,15 @@ async def test_each_proxy_is_a_vantage_point_and_no_password_is_kept(sealed, doq
         stored = b"".join(map(backup.read, backup.namelist())).decode()
     assert "Nairobi" in stored
     assert [word for word in ("hunter", "customer") if word in stored + done.stdout + done.stderr] == []
+
+
+def test_the_lab_has_proxies_at_the_distance_that_was_asked_for(tun, doqscan, database_url):
+    [host] = population(1)
+    lab = ["lab", "--hosts", 1, "--delay", 10, "--proxy-delay", 50, "--"]
+    arguments = [host.ip, "--allow-reserved", "--timeout", 30, "--protocols", "do53_tcp", "--format", "jsonl"]
+    done = doqscan(*lab, "doqscan", "measure", *arguments, *(f"--via={proxy.url}" for proxy in PROXIES))
+    found = {s["vantage"]: (s["rcode"], s["leg_ms"] > 48, s["raw_resolve_ms"] > 60) for s in printed(done)}
+    assert found == {proxy.url: ("NOERROR", True, True) for proxy in PROXIES}
 
 
 def test_a_dry_run_counts_every_proxy_that_is_not_excluded_and_looks_up_no_name(doqscan, home):

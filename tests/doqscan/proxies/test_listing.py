@@ -80,6 +80,17 @@ def test_a_file_is_read_however_it_was_saved(tmp_path, encoding, between):
     ]
 
 
+def test_further_columns_are_no_part_of_a_name(tmp_path):
+    lines = ['http://127.0.0.1:1,"Lima, Peru",ok', "http://127.0.0.1:2,,ok", "http://127.0.0.1:3 Lagos, West"]
+    (path := tmp_path / "list").write_text("\n".join([*lines, "http://127.0.0.1:4\t\tOslo\tok"]))
+    assert [proxy.name for proxy in read_proxies([], [str(path)])] == [
+        "Lima, Peru",
+        None,
+        "Lagos, West",
+        "Oslo",
+    ]
+
+
 def test_two_exits_behind_one_address_need_names():
     urls = ["http://country-br:pw@127.0.0.1:1", "http://country-ke:pw@127.0.0.1:1"]
     with pytest.raises(InputError, match="--via number 2: --via number 1 is the vantage point http://127"):
