@@ -75,6 +75,8 @@ class Prober:
         if target.verdict or "doq" not in self._settings.protocols:
             return await self._others(target, host)
         doq = DoqCheck(target, host, self._dialer.named(target.server_name), self._authorities)
+        if not self._settings.surveys:
+            return await doq.fields(None)
         if target.spare and not await doq.verifies() and not self._is_surveyed(target, host):
             return await doq.fields(None)
         found, others = await together(
