@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from aioquic import tls
-from aioquic.buffer import Buffer
+from aioquic._buffer import Buffer
 from aioquic.quic import connection
 from aioquic.quic.connection import QuicConnectionAdapter, QuicConnectionState
 from aioquic.quic.events import ConnectionTerminated

@@ -31,8 +31,9 @@ HERE = f"ipv4hint={LOOPBACK}"
 WILDCARD = make_certificate(sans=[x509.DNSName("*.example.test")])
 
 
-def response_with(*records, additional=(), rcode="NOERROR", query=None):
+def response_with(*records, additional=(), rcode="NOERROR", flags=0, query=None):
     response = dns.message.make_response(query or dns.message.make_query(*ddr.QUESTION))
+    response.flags |= flags
     response.set_rcode(dns.rcode.from_text(rcode))
     response.answer = [dns.rrset.from_text("_dns.resolver.arpa.", 60, "IN", "SVCB", r) for r in records]
     response.additional = [dns.rrset.from_text(name, 60, "IN", *data) for name, *data in additional]
@@ -106,9 +107,7 @@ async def test_only_a_real_answer_shows_that_there_is_no_record(rcode, expected)
 
 
 def test_an_answer_that_was_cut_to_nothing_is_unknown():
-    response = response_with()
-    response.flags |= dns.flags.TC
-    assert ddr.read_designations(response, ip_address(LOOPBACK)) is None
+    assert read(flags=dns.flags.TC) is None
 
 
 async def test_a_host_that_refuses_do53_is_asked_over_the_protocol_that_it_serves():
@@ -186,3 +185,52 @@ async def test_a_strict_server_hears_no_name_that_is_known_to_be_anothers(offere
         settings = {"protocols": ("do53_udp", "dot"), "do53_port": do53.endpoint.port, "dot_port": dot.port}
         (record,) = await verified(CLOSED_PORT, basic=True, **settings)
     assert (heard - {None}, record.protocols["dot"].supported, record.ddr[0].own) == (names, own, own)
+
+
+@pytest.mark.parametrize(
+    ("offered", "found"),
+    [
+        ("1 dns.example.test. alpn=dot port={port}", False),
+        ("1 dns.example.test. alpn=dot port={port} ipv4hint=127.0.0.1,127.0.0.2", True),
+        ("1 dns.example.test. alpn=dot port={port} ipv4hint=127.0.0.2", False),
+        ("1 dns.example.test. alpn=h2 port={port} ipv4hint=127.0.0.1", False),
+        (r'1 \000\027.test. alpn="dot,\255" port={port} ipv4hint=127.0.0.1 key7="/\013\010"', True),
+    ],
+)
+async def test_ddr_leads_to_another_port_of_the_same_address_only(offered, found):
+    async with (
+        accepting(context=tls_context()) as dot,
+        listening(designating(offered.format(port=dot.port))) as do53,
+    ):
+        (record,) = await verified(
+            CLOSED_PORT, protocols=("do53_udp", "dot"), do53_port=do53.endpoint.port, dot_port=9
+        )
+    assert (record.protocols["dot"].supported, record.protocols["dot"].port) == (
+        found,
+        dot.port if found else 9,
+    )
+    assert record.ddr[0].port == dot.port
+    assert all(
+        text.isprintable() for text in (record.ddr[0].target, record.ddr[0].path or "", *record.ddr[0].alpns)
+    )
+
+
+async def test_ddr_never_turns_a_working_default_port_into_a_miss():
+    async with (
+        accepting(context=tls_context()) as dot,
+        listening(designating("1 a.test. alpn=dot port=9 ipv4hint=127.0.0.1")) as do53,
+    ):
+        (record,) = await verified(
+            CLOSED_PORT, protocols=("do53_udp", "dot"), do53_port=do53.endpoint.port, dot_port=dot.port
+        )
+    assert (record.protocols["dot"].status, record.protocols["dot"].port) == ("resolves", dot.port)
+
+
+async def test_a_truncated_ddr_answer_is_asked_for_again_over_tcp():
+    async def talk(reader, writer):
+        query = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+        writer.write(framed(*designating("1 a.test. alpn=doq port=8530").reply(query)))
+
+    async with accepting(talk) as tcp, listening(designating(flags=dns.flags.TC), port=tcp.port):
+        (record,) = await verified(CLOSED_PORT, protocols=("do53_udp", "do53_tcp"), do53_port=tcp.port)
+    assert [(found.alpns, found.port) for found in record.ddr] == [(("doq",), 8530)]

@@ -39,20 +39,6 @@ def outcome(result):
     return result.status, result.failure, result.stage
 
 
-def designating(*designations, truncated=False):
-    def reply(data):
-        response = answer_to(data)
-        if response.question[0].rdtype == dns.rdatatype.SVCB:
-            name = response.question[0].name
-            response.answer = (
-                [] if truncated else [dns.rrset.from_text(name, 60, "IN", "SVCB", *designations)]
-            )
-            response.flags |= dns.flags.TC * truncated
-        return [response.to_wire()]
-
-    return UdpServer(reply)
-
-
 async def test_a_protocol_that_was_not_probed_is_null():
     async with listening(UdpServer()) as server:
         (record,) = await verified(CLOSED_PORT, protocols=("do53_udp",), do53_port=server.endpoint.port)
@@ -75,55 +61,6 @@ async def test_an_address_is_probed_once_however_far_apart_its_ports_come():
 async def test_a_stray_datagram_does_not_hide_the_answer():
     async with listening(UdpServer(lambda data: [b"junk", answer_to(data).to_wire()])) as server:
         assert (await probe("do53_udp", server.endpoint.port)).status == "resolves"
-
-
-@pytest.mark.parametrize(
-    ("offered", "found"),
-    [
-        ("1 dns.example.test. alpn=dot port={port}", False),
-        ("1 dns.example.test. alpn=dot port={port} ipv4hint=127.0.0.1,127.0.0.2", True),
-        ("1 dns.example.test. alpn=dot port={port} ipv4hint=127.0.0.2", False),
-        ("1 dns.example.test. alpn=h2 port={port} ipv4hint=127.0.0.1", False),
-        (r'1 \000\027.test. alpn="dot,\255" port={port} ipv4hint=127.0.0.1 key7="/\013\010"', True),
-    ],
-)
-async def test_ddr_leads_to_another_port_of_the_same_address_only(offered, found):
-    async with (
-        accepting(context=tls_context()) as dot,
-        listening(designating(offered.format(port=dot.port))) as do53,
-    ):
-        (record,) = await verified(
-            CLOSED_PORT, protocols=("do53_udp", "dot"), do53_port=do53.endpoint.port, dot_port=9
-        )
-    assert (record.protocols["dot"].supported, record.protocols["dot"].port) == (
-        found,
-        dot.port if found else 9,
-    )
-    assert record.ddr[0].port == dot.port
-    assert all(
-        text.isprintable() for text in (record.ddr[0].target, record.ddr[0].path or "", *record.ddr[0].alpns)
-    )
-
-
-async def test_ddr_never_turns_a_working_default_port_into_a_miss():
-    async with (
-        accepting(context=tls_context()) as dot,
-        listening(designating("1 a.test. alpn=dot port=9 ipv4hint=127.0.0.1")) as do53,
-    ):
-        (record,) = await verified(
-            CLOSED_PORT, protocols=("do53_udp", "dot"), do53_port=do53.endpoint.port, dot_port=dot.port
-        )
-    assert (record.protocols["dot"].status, record.protocols["dot"].port) == ("resolves", dot.port)
-
-
-async def test_a_truncated_ddr_answer_is_asked_for_again_over_tcp():
-    async def talk(reader, writer):
-        query = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
-        writer.write(framed(*designating("1 a.test. alpn=doq port=8530").reply(query)))
-
-    async with accepting(talk) as tcp, listening(designating(truncated=True), port=tcp.port):
-        (record,) = await verified(CLOSED_PORT, protocols=("do53_udp", "do53_tcp"), do53_port=tcp.port)
-    assert [(found.alpns, found.port) for found in record.ddr] == [(("doq",), 8530)]
 
 
 async def test_the_name_in_the_doq_certificate_opens_dot():
