@@ -76,7 +76,7 @@ _DETAILS = {
         ("retry", "new_token", "amplification_limited", "asks_client_certificate"), _if_readable(_truth)
     ),
     "ticket_lifetime": _if_readable(lambda fields, key: int(float(text(fields, key) or ""))),
-    "idle_timeout": _if_readable(lambda fields, key: float(text(fields, key) or "")),
+    "idle_timeout": _if_readable(lambda fields, key: float((text(fields, key) or "").replace(",", "."))),
 }
 _CERTIFICATE_DETAILS = {"issuer": text, "key_type": text, "not_after": _if_readable(moment)}
 

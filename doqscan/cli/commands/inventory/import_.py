@@ -11,6 +11,7 @@ from blocklists.text import display_name
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.commands.inventory.enrich import geo_option
 from doqscan.cli.config import FlagOnly
+from doqscan.cli.messages import counted
 from doqscan.cli.options import DATE, FILE
 from doqscan.formats.findings import read_findings
 from doqscan.inventory.database import open_inventory
@@ -63,10 +64,5 @@ def cli(
         log.info("the week of %s has this import already; nothing changed", week_of(day))
     else:
         kind = "resolver" if verified else "responder"
-        log.info(
-            "imported %s %s addresses into the week of %s, as scan %d",
-            f"{findings.addresses:,}",
-            kind,
-            week_of(day),
-            scan_id,
-        )
+        found = counted(findings.addresses, f"{kind} address", f"{kind} addresses")
+        log.info("imported %s into the week of %s, as scan %d", found, week_of(day), scan_id)

@@ -185,10 +185,10 @@ async def test_a_flat_row_keeps_its_name_and_session_details(inventory, load):
     await load(
         0,
         "ip,port,status,server_name,framing,alpns,retry,idle_timeout,certificate_sha256,certificate_not_after\n"
-        "127.9.0.1,853,resolves,dns.example.test,prefixed,doq dq,TRUE,30.0,aa,1/2/26 0:00\n",
+        '127.9.0.1,853,resolves,dns.example.test,prefixed,doq dq,TRUE,"30,5",aa,1/2/26 0:00\n',
     )
     sql = "SELECT server_name, framing, alpns, retry, idle_timeout, not_after FROM resolver_details"
-    assert await rows(inventory, sql) == [("dns.example.test", "prefixed", ["doq", "dq"], True, 30, None)]
+    assert await rows(inventory, sql) == [("dns.example.test", "prefixed", ["doq", "dq"], True, 30.5, None)]
 
 
 @pytest.mark.parametrize(
