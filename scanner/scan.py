@@ -1,7 +1,6 @@
 """Runs one shard of a scan, and reports its responders and a position to resume from."""
 
 import asyncio
-import logging
 import math
 import os
 import time
@@ -15,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from blocklists.errors import DoqscanError, InputError
+from blocklists.errors import DoqscanError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.sources import changed, union
 from blocklists.spans import Spans
 from scanner.matching.replies import Finding
-from scanner.network import conntrack
 from scanner.network.paths import Paths, choose_paths
 from scanner.plan import SYN_WIRE_BYTES, Plan, exclusions_now, plan_for
 from scanner.position import Position
+from scanner.preflight import check_writable, warn_of_tracking
 from scanner.probes.kinds import signature
 from scanner.processes.shared_state import SharedState
 from scanner.processes.supervisor import Supervisor
@@ -36,8 +35,6 @@ from scanner.targets.order import Order
 from scanner.updates import Counters, Responder, Update
 
 __all__ = ["Counters", "Responder", "Scan", "Update"]
-
-log = logging.getLogger(__name__)
 
 UPDATE_EVERY = 0.25
 STOP_COOLDOWN = 1.0  # after `stop`: long enough to close most connections that our probes opened
@@ -80,11 +77,12 @@ class Scan:
             self._replan(excluded)
         signature(self._gate.contact)
         if self.settings.pcap:
-            _check_writable(self.settings.pcap)
+            check_writable(self.settings.pcap)
         if self.settings.max_targets and not self._resumed:
             self._position.end = AllowedEndpoints(self._order, excluded).end()
         self._paths = choose_paths(self.settings, self.settings.targets - excluded)
-        self._warn_of_tracking(self._paths, excluded)
+        assert self._plan
+        warn_of_tracking(self._order, self._plan, self._paths, excluded)
 
     def stop(self) -> None:
         """Ends the scan early. `updates` goes on until its last update."""
@@ -146,17 +144,6 @@ class Scan:
         yield self._update(last=True)
         if ending:
             raise ending
-
-    def _warn_of_tracking(self, paths: Paths, excluded: AddressSet) -> None:
-        assert self._plan
-        protocol = "tcp" if self.settings.scout else "udp"
-        table = conntrack.read_table(protocol=protocol)
-        if table and table.used:  # with no rule that needs it, tracking is loaded but idle
-            routed = union([path.targets for path in paths.paths if not path.template]) - excluded
-            rate = (self._plan.rate or math.inf) / self._order.packets_per_step
-            if rate > table.max_rate() and self._order.count_endpoints(routed) > table.size - table.used:
-                rule = conntrack.notrack_command(self._order.ports, protocol)
-                log.warning("connection tracking may fill up and drop packets; to prevent that: %s", rule)
 
     def _start(self, stack: ExitStack) -> None:
         assert self._paths and self._plan
@@ -287,9 +274,3 @@ class Scan:
 @lru_cache(maxsize=256)
 def _names(versions: tuple[int, ...]) -> tuple[str, ...]:
     return tuple(map(version_name, versions))
-
-
-def _check_writable(path: str) -> None:
-    place = path if os.path.exists(path) else os.path.dirname(os.path.abspath(path))
-    if os.path.isdir(path) or not os.access(place, os.W_OK):
-        raise InputError(f"{path}: cannot write the capture there")
