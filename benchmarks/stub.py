@@ -26,9 +26,10 @@ from verifier.record import Endpoint
 UPSTREAMS = 8
 KNOT = "127.0.2.1"
 ROUNDS = 5
-QUERIES = 1000  # in a round
+QUERIES = 1000  # in a round; Knot DNS takes 1,024 on a connection
 CHURN_QUERIES = 100_000
 CHURN_URLS = {"127.0.2.1": "quic", "127.0.2.2": "quic", "127.0.2.3": "tls", "127.0.2.4": "udp"}
+_WIRES = [dns.message.make_query(f"n{number}.site.test", "A").to_wire() for number in range(QUERIES)]
 
 # In a process of its own, where our settings of aioquic do not help it. Its start-up is not counted.
 _DNSPYTHON = f"""
@@ -81,16 +82,26 @@ def spreading() -> None:
     show("Largest share of 1,000 sites, of 8 upstreams", "20%", f"{largest:.1%}", largest <= 0.2)
 
 
+def _ask(count: int, in_flight: int) -> None:
+    """dnsperf stalls by itself when it may have only a few queries in flight."""
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as asker:
+        asker.settimeout(5)
+        for number in range(count + in_flight):
+            if number >= in_flight:
+                assert asker.recv(512).count(bytes([127, 0, 9, 9])) == 1
+            if number < count:
+                asker.sendto(_WIRES[number], (IP, PORT))
+
+
 def cost() -> None:
     """The stub's time includes taking each query from a client and answering it. dnspython only asks."""
-    names = [f"n{number}.site.test" for number in range(QUERIES)]
     with knot(KNOT), stub([f"quic://{KNOT}"], "--no-cache") as running:
         for in_flight in (4, 1):  # with many more, dnspython overruns Knot's ten streams
             rounds = []
             for _ in range(ROUNDS):
-                dnsperf(names[:20], 1)
+                _ask(20, 1)
                 start = running.cpu_seconds
-                assert dnsperf(names, in_flight).good == QUERIES
+                _ask(QUERIES, in_flight)
                 used = running.cpu_seconds - start
                 peer = subprocess.check_output(
                     [sys.executable, "-c", _DNSPYTHON, str(in_flight)], timeout=120

@@ -43,6 +43,8 @@ _CELL = re.compile(f"[{DELIMITERS}]")
 _NUMBER = re.compile(r"(/?\d{1,39})(?:\.0)?|(0x[0-9a-f]{8})", re.I | re.A)
 _HEX_MASK = re.compile(r"ff[0-9a-f]{6}", re.I)
 _GROUPED_NUMBER = re.compile(r"[0-9]{1,3}(?:[,.'\u2019\s][0-9]{3})+")
+# Its commas would otherwise be taken to part cells.
+_NUMBER_WITH_COMMAS = re.compile(r'(?<=["\t;|(])\d{1,3}(?:,\d{3})+(?![\d,.])|(?<= )\d{1,3}(?:,\d{3})+(?= [a-z])', re.I)
 _EXPONENT = re.compile(r"[0-9](\.[0-9]{1,16})?e\+?[0-9]{1,2}", re.I)
 _AROUND = "()[]{}<>'.!?\u2018\u2019\u201c\u201d\u201e"
 
@@ -95,7 +97,7 @@ def read_line(line: str) -> tuple[list[Word], str]:
     body, *comment = COMMENT.split(line, maxsplit=1)
     if body.rstrip().endswith((*DASHES, "to")) and _OPEN_RANGE.search(body.rstrip()):
         raise InputError(f"{quoted(body.strip())} is an incomplete range; write both addresses on one line")
-    body = _joined(body)
+    body = _NUMBER_WITH_COMMAS.sub(lambda found: found[0].replace(",", ""), _joined(body))
     words: list[Word] = []
     note_start, position = len(body), 0
     semicolon = body.find(";")  # what follows one is a comment in many lists

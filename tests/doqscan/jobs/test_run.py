@@ -33,7 +33,11 @@ def test_a_run_in_the_lab_finds_the_truth_and_nothing_else(doqscan, database, tm
     assert {(row["ip"], row["port"]) for row in exported} == {
         (line["ip"], line["port"]) for line in resolvers
     }
-    assert all(row["country"] for row in exported)
+    places = [line.split("\t") for line in GEO_FILE.read_text().splitlines()]
+    for row in exported:
+        ip = IPv4Address(row["ip"])
+        [place] = [each for each in places if IPv4Address(each[0]) <= ip <= IPv4Address(each[1])]
+        assert (row["asn"], row["country"]) == (int(place[2]), place[3])
     assert outcome["resolvers"] == len({line["ip"] for line in resolvers})
     assert outcome["dox"] == len({line["ip"] for line in resolvers if line["dox"]})
 

@@ -109,7 +109,7 @@ async def test_an_incomplete_week_is_marked_wherever_it_shows(inventory):
     assert "The last complete week, 2026-01-05, had 3 resolvers" in found.text
     assert found.table("Distinct addresses")[0][0] == "2026-01-12 incomplete"
     assert found.table("What became") == [["2026-01-12 incomplete", "1", "0", "0", "2"]]
-    assert found.table("by port in the incomplete week")
+    assert [row[:2] for row in found.table("by port in the incomplete week")] == [["853", "1"]]
     assert found.table("Scans")[0][3] == "unfinished interrupted"
     assert all("incomplete week" in caption or "Incomplete" in svg for caption, svg in found.figures.items())
 
