@@ -44,7 +44,9 @@ _NUMBER = re.compile(r"(/?\d{1,39})(?:\.0)?|(0x[0-9a-f]{8})", re.I | re.A)
 _HEX_MASK = re.compile(r"ff[0-9a-f]{6}", re.I)
 _GROUPED_NUMBER = re.compile(r"[0-9]{1,3}(?:[,.'\u2019\s][0-9]{3})+")
 # Its commas would otherwise be taken to part cells.
-_NUMBER_WITH_COMMAS = re.compile(r'(?<=["\t;|(])\d{1,3}(?:,\d{3})+(?![\d,.])|(?<= )\d{1,3}(?:,\d{3})+(?= [a-z])', re.I)
+_NUMBER_WITH_COMMAS = re.compile(
+    r'(?<=["\t;|(])\d{1,3}(?:,\d{3})+(?![\d,.])|(?<= )\d{1,3}(?:,\d{3})+(?= [a-z])', re.I
+)
 _EXPONENT = re.compile(r"[0-9](\.[0-9]{1,16})?e\+?[0-9]{1,2}", re.I)
 _AROUND = "()[]{}<>'.!?\u2018\u2019\u201c\u201d\u201e"
 

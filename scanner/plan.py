@@ -165,7 +165,7 @@ def _prefix_counts(spans: Spans) -> tuple[Numbers, NDArray[np.int64]]:
         first, last = low_bits(spans.first >> 8), low_bits(spans.last >> 8)
         tails = low_bits(spans.last & 0xFF) + 1
     else:
-        first, last = high_bits(spans.first) >> 16, high_bits(spans.last) >> 16
+        first, last = high_bits(spans.first) >> np.uint64(16), high_bits(spans.last) >> np.uint64(16)
         tails = low_bits(spans.last) + 1
     # A span that crosses into the next prefix has a head in one and a tail in the other.
     tails *= first != last

@@ -67,7 +67,7 @@ SECTIONS = {
             "worker": "Take shards and measurements from the queue, until stopped.",
             "status": "Show the weekly runs, recent scans and workers.",
             "page": "Write the information page and its probing.txt.",
-            "db": "Manage the inventory's server, schema and backups.",
+            "db": "Manage the inventory's server, schema, scans and backups.",
         },
     ),
 }

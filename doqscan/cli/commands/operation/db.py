@@ -26,7 +26,7 @@ _BACKUP = click.Path(dir_okay=False, readable=False, path_type=Path)
 
 @group("db", example='doqscan db start\npsql "$(doqscan db url)"')
 def cli() -> None:
-    """Manage the inventory's server, schema and backups, or remove a scan."""
+    """Manage the inventory's server, schema, scans and backups."""
 
 
 def _embedded() -> EmbeddedServer:
