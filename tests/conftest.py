@@ -112,4 +112,4 @@ def pytest_unconfigure(config):
 
 def pytest_xdist_auto_num_workers():
     """Tests spend half their time waiting. Workers that cannot seal themselves off would share ports."""
-    return min(2 * len(os.sched_getaffinity(0)), 8) if SEALED else 0
+    return min(2 * len(os.sched_getaffinity(0)) + 1, 8) if SEALED else 0
