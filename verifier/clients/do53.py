@@ -126,7 +126,7 @@ class TcpClient(StreamClient):
 
     def _submit(self, query: Askable[Any]) -> int:
         ident = self._waiting.add(query)
-        self._queued += prefixed(self._waiting.wire(ident))
+        self._queued.append(prefixed(self._waiting.wire(ident)))
         self._at_rest = False
         return ident
 

@@ -165,14 +165,14 @@ class DohClient(StreamClient):
         return outcome
 
     def _submit(self, query: Askable[Any]) -> int:
-        self._queued += self._encode(query)
+        self._queued.append(self._encode(query))
         self._at_rest = False
         return self._http.stream
 
     def _sort(self, data: bytes) -> None:
         responses = self._http.responses
         self._http.receive(data)
-        self._queued += self._http.due()
+        self._queued.append(self._http.due())
         ended = [stream for stream, response in responses.items() if response.ended]
         self.finished += [(stream, responses.pop(stream).outcome()) for stream in ended]
         self._at_rest = not responses

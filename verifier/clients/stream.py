@@ -46,7 +46,11 @@ class StreamClient(Client[TcpLink]):
     _confirmed = False  # the server has sent application data, so it took our handshake
     _at_rest = False  # nothing of ours is waiting for the server
     _last_read = b""
-    _queued = b""  # not yet encrypted
+
+    @functools.cached_property
+    def _queued(self) -> list[bytes]:
+        """Messages that are not yet encrypted."""
+        return []
 
     @abstractmethod
     def _encode(self, query: Query) -> bytes: ...
@@ -83,8 +87,10 @@ class StreamClient(Client[TcpLink]):
         return Exchange(response, before._replace(time=written.time), written, answered)
 
     async def _send_queued(self) -> None:
-        data, self._queued = self._queued, b""
-        await self.link.send(self._seal(data))
+        # A TLS record for each: Knot DNS 3.4 answers only the first query of a record.
+        data = b"".join(map(self._seal, self._queued))
+        self._queued.clear()
+        await self.link.send(data)
 
     async def _collect(self, until: float) -> None:
         if (data := await self._read(until)) is not None:
