@@ -5,13 +5,17 @@ import ssl
 import time
 from contextlib import suppress
 from dataclasses import replace
+from ipaddress import ip_address
 
 import pytest
+from aioquic.tls import Epoch
 
 from blocklists.gate import Gate
+from tests.interop.real_servers import KNOT, ZONE
 from tests.lab import EVERYTHING, Host, Link, serving
 from tests.verifier.clients.test_clients import visit
 from verifier.clients import CLIENTS, Session
+from verifier.record import Endpoint
 
 pytestmark = pytest.mark.interop
 
@@ -73,3 +77,16 @@ async def test_the_byte_counts_are_those_of_a_capture(gate, protocol, monkeypatc
         capture.setblocking(False)
         await visit(gate, protocol, host, queries=3)
     assert final[0][1:] == (sent, received)
+
+
+async def test_knot_goes_on_acknowledging_while_it_has_a_second_connection(real_servers, gate):
+    """Some 50 unacknowledged queries fill the congestion window, and then each waits for a timer."""
+    endpoint, most = Endpoint(ip_address(KNOT), 853), 0
+    with CLIENTS["doq"](endpoint, gate) as first, CLIENTS["doq"](endpoint, gate) as second:
+        await first.connect()
+        await second.connect()
+        for client in (first, second) * 100:
+            await client.query(ZONE)
+            most = max(most, client.engine._spaces[Epoch.ONE_RTT].ack_eliciting_in_flight)
+            time.sleep(0.001)
+    assert most <= 16

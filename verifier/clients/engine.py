@@ -19,6 +19,7 @@ from verifier.clients.drafts import DraftConnection
 # No post-quantum share: the ClientHello must fit one datagram.
 _GROUPS = (tls.Group.X25519, tls.Group.SECP256R1, tls.Group.SECP384R1, tls.Group.SECP521R1, tls.Group.X448)
 _MORE_SIGNATURES = (tls.SignatureAlgorithm.ECDSA_SECP521R1_SHA512, tls.SignatureAlgorithm.RSA_PSS_RSAE_SHA512)
+_MAX_UNACKNOWLEDGED = 8  # packets with a query each, which fit the smallest congestion window
 _BULK = ("tls", "_crypto", "_spaces", "_streams", "_QuicConnection__", "_session_ticket_", "_token_handler")
 # aioquic logs each server's faults, in that server's own words.
 _SILENT = logging.Logger("silent", logging.CRITICAL + 1)
@@ -122,6 +123,7 @@ class Engine(DraftConnection):
     chain: tuple[bytes, ...] = ()
     asks_client_certificate = False
     offered_versions: list[int] | None = None  # from a Version Negotiation packet
+    _last_gap = 0
 
     @property
     def ending(self) -> ConnectionTerminated | None:
@@ -182,6 +184,16 @@ class Engine(DraftConnection):
         if (space := self._spaces[tls.Epoch.ONE_RTT]).ack_at is not None:
             space.ack_at = time
 
+    def hurry_acknowledgement(self) -> None:
+        """Skips a packet number when many packets wait, since a server acknowledges a gap at once.
+
+        Knot DNS 3.4 loses its delayed acknowledgements while it has a second connection. It goes on
+        answering, until our congestion window is full.
+        """
+        waiting = self._spaces[tls.Epoch.ONE_RTT].ack_eliciting_in_flight
+        if min(waiting, self._packet_number - self._last_gap) >= _MAX_UNACKNOWLEDGED:
+            self._leave_gap()
+
     def resend_early_data(self, now: float) -> None:
         """aioquic would leave rejected 0-RTT packets to its loss timer."""
         self._loss.on_first_flight_rejected(now=now)
@@ -205,6 +217,14 @@ class Engine(DraftConnection):
         self.tls._set_peer_certificate = self._keep_chain  # type: ignore[method-assign]
         if self._session_ticket_handler is None:  # servers send several, asked for or not
             self.tls._client_handle_new_session_ticket = _skip  # type: ignore[method-assign]
+
+    def _leave_gap(self) -> None:
+        if self._handshake_confirmed:
+            self._last_gap = self._packet_number = self._packet_number + 1
+
+    def _send_probe(self) -> None:
+        self._leave_gap()  # RFC 9002 section 6.2.4
+        super()._send_probe()
 
     def _write_handshake(self, builder: QuicPacketBuilder, epoch: tls.Epoch, now: float) -> None:
         # aioquic would start a packet, to find that it has nothing to put in.

@@ -107,6 +107,7 @@ class QuicClient(Client[UdpLink]):
     def _submit(self, query: Askable[Any]) -> int:
         stream = self.engine.get_next_available_stream_id()
         self._readers[stream] = self._ask(stream, query)
+        self.engine.hurry_acknowledgement()
         return stream
 
     async def _send_queued(self) -> None:
