@@ -4,7 +4,7 @@ import base64
 import json
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from ipaddress import IPv4Address, IPv6Address, ip_address
@@ -48,10 +48,15 @@ class Batch:
     def pack_if_large(self) -> None:
         """Packed, a responder takes a small part of the memory."""
         if len(self.responders) > _MAX_LOOSE:
-            rows = [
-                (ip.version, int(ip), *rest, when.timestamp()) for _, _, ip, *rest, when in self.responders
+            kinds: dict[tuple[Any, ...], int] = {}  # a block's replies are few kinds, many times over
+            picks = [
+                kinds.setdefault((ip.version, port, probe, reply, _hashable(versions)), len(kinds))
+                for _, _, ip, port, probe, reply, versions, _ in self.responders
             ]
-            self.packed.append(_text(zlib.compress(json.dumps([rows, self.alike]).encode(), 1)))
+            numbers = [int(row[2]) for row in self.responders]
+            times = [row[7].timestamp() for row in self.responders]
+            columns = json.dumps([list(kinds), picks, numbers, times, self.alike])
+            self.packed.append(_text(zlib.compress(columns.encode(), 1)))
             self.responders, self.alike = [], []
 
     async def store(self, connection: Connection) -> None:
@@ -104,15 +109,19 @@ class Batch:
 
     def _parts(self) -> Iterator[tuple[list[ResponderRow], list[Alike]]]:
         for text in self.packed:
-            rows, alike = json.loads(zlib.decompress(base64.b64decode(text)))
+            kinds, picks, numbers, times, alike = json.loads(zlib.decompress(base64.b64decode(text)))
+            rows = zip(map(kinds.__getitem__, picks), numbers, times, strict=True)
             yield [self._unpacked(*row) for row in rows], alike
         yield self.responders, self.alike
 
-    def _unpacked(
-        self, version: int, number: int, port: int, probe: str, reply: str, versions: list[str], when: float
-    ) -> ResponderRow:
+    def _unpacked(self, kind: list[Any], number: int, when: float) -> ResponderRow:
+        version, port, probe, reply, versions = kind
         ip = IPv4Address(number) if version == 4 else IPv6Address(number)
         return self.scan_id, self.shard, ip, port, probe, reply, versions, datetime.fromtimestamp(when, UTC)
+
+
+def _hashable(versions: Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if versions is None else tuple(versions)
 
 
 def _text(data: bytes) -> str:
