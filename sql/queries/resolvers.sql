@@ -6,7 +6,7 @@ SELECT week FROM latest_week;
 SELECT week FROM scanned_weeks WHERE has_resolvers AND (week = :week OR week < :week AND NOT suspect) ORDER BY week;
 
 -- name: is_inventory_empty()$
-SELECT NOT EXISTS (SELECT FROM scans);
+SELECT NOT EXISTS (SELECT FROM scans) AND NOT EXISTS (SELECT FROM campaigns);
 
 -- name: week_is_complete(week)$
 SELECT complete FROM adoption_weekly WHERE week = :week;

@@ -55,6 +55,7 @@ def test_both_pages_load_in_the_lab_with_no_further_flag(doqscan, database_url, 
     assert {(row["url"], row["protocol"]): row["plt_ms"] for row in stored} == {
         key: load["plt_ms"] for key, load in found.items()
     }
+    assert doqscan("report", "-o", "report.html").stderr == "wrote report.html\n"
 
 
 def test_opted_out_addresses_in_answers_are_withheld(doqscan, lab):
