@@ -33,6 +33,9 @@ class Interval(NamedTuple):
         family = IPv4Address if self.version == 4 else IPv6Address
         return family(self.first), family(self.last)
 
+    def holds(self, other: "Interval") -> bool:
+        return self.version == other.version and self.first <= other.first and other.last <= self.last
+
 
 def unmapped(address: Address) -> Address:
     """The IPv4 address that an IPv4-mapped one stands for, and any other address as it is."""
@@ -65,6 +68,17 @@ def parse_interval(text: str) -> Interval:
     if version == 6 and first >> 32 == last >> 32 == _MAPPED:
         return Interval(4, first & 0xFFFFFFFF, last & 0xFFFFFFFF)
     return Interval(version, first, last)
+
+
+def plain_range(start: str, end: str) -> Interval | None:
+    """Quick, for the rows of long tables. None unless both are addresses as a program writes them."""
+    version, family = (6, socket.AF_INET6) if ":" in start else (4, socket.AF_INET)
+    try:
+        first = int.from_bytes(socket.inet_pton(family, start))
+        last = int.from_bytes(socket.inet_pton(family, end))
+    except (OSError, ValueError):
+        return None
+    return Interval(version, first, last) if first <= last and first >> 32 != _MAPPED else None
 
 
 def block_at(version: int, number: int, host_bits: int) -> Interval:

@@ -7,3 +7,7 @@ class DoqscanError(Exception):
 
 class InputError(DoqscanError, ValueError):
     """An argument, a setting or a file is wrong."""
+
+
+class NeedsContact(InputError):
+    """Too many public addresses for a command that does not say who is sending."""

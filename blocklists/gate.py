@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from typing import Any, Self
 
 from blocklists.addresses import Address, Interval
-from blocklists.errors import DoqscanError, InputError
+from blocklists.errors import DoqscanError, NeedsContact
 from blocklists.reserved import RESERVED
 from blocklists.sets import AddressSet
 from blocklists.sources import Allowlists, ListFile, Source, changed, union
@@ -24,6 +24,7 @@ RENEW_EVERY = 0.5
 MAX_AGE = 4.0
 # A file that is being rewritten is empty for a moment, so an exclusion is lifted only after this long.
 SETTLE = 2.0
+_LOOK_EVERY = 0.1
 
 # The parser turns these into IPv4. Inside a wider IPv6 range they would reach IPv4 hosts unchecked.
 _IPV4_MAPPED = AddressSet.from_intervals([Interval(6, 0xFFFF << 32, (1 << 48) - 1)])
@@ -48,6 +49,7 @@ class Gate:
         sources: Iterable[Source] = (),
         contact: str | None = None,
         names: Mapping[str, str] | None = None,  # what messages call a blocklist, if not by its path
+        column: str | None = None,  # of the allowlists that are tables; it never narrows a blocklist
     ) -> None:
         self.allow_reserved = allow_reserved
         self.blocklists = tuple(os.fspath(path) for path in blocklists)
@@ -56,7 +58,7 @@ class Gate:
         self.contact = contact
         self._files: list[Source] = [ListFile(path, name=(names or {}).get(path)) for path in self.blocklists]
         if self.allowlists:
-            self._files.append(Allowlists(self.allowlists))
+            self._files.append(Allowlists(self.allowlists, column))
         self._reset()
 
     def _reset(self) -> None:
@@ -73,6 +75,14 @@ class Gate:
         """All that is excluded, or None if nothing at all may be sent. Ask right before sending."""
         excluded, expiry = self._copy
         return excluded if _now() < expiry else None
+
+    async def wait(self) -> AddressSet:
+        """`current`, as soon as sending is no longer paused."""
+        import asyncio  # the scanner's processes have no use for it
+
+        while (excluded := self.current()) is None:
+            await asyncio.sleep(_LOOK_EVERY)
+        return excluded
 
     def allows(self, address: Address) -> bool:
         excluded = self.current()
@@ -93,7 +103,7 @@ class Gate:
 
     def require_contact(self, public_addresses: int) -> None:
         if public_addresses > MAX_WITHOUT_CONTACT and not self.contact:
-            raise InputError(
+            raise NeedsContact(
                 f"sending to more than {MAX_WITHOUT_CONTACT} public addresses needs --contact URL: "
                 "a page that says who is scanning and how to opt out"
             )

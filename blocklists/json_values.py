@@ -111,6 +111,9 @@ class _Text:
                 at, open_string = getattr(error, "pos", 0), str(error).startswith("Unterminated")
                 if (open_string or at >= len(self._text) - _LOOKAHEAD) and self._more():
                     continue
+                unclosed = self._text[self.position : at]
+                if sum(map(unclosed.count, "{[")) - sum(map(unclosed.count, "}]")) > MAX_DEPTH:
+                    raise self._listing.error(self.line, _TOO_DEEP) from None  # newer Pythons recurse further
                 if open_string or not self._text[at:].strip():
                     cause = "the file ends inside this JSON object; remove or complete it"
                     raise self._listing.error(self.line, cause) from None

@@ -15,13 +15,16 @@ log = logging.getLogger(__name__)
 MAX_ENTRIES = 50_000_000
 
 
-def read_list(path: FileName, *, excluding: bool = False, say: Say = log.log) -> AddressSet:
+def read_list(
+    path: FileName, *, excluding: bool = False, say: Say = log.log, column: str | None = None
+) -> AddressSet:
     """Every address in the file. `-` is standard input.
 
     Where the file can be read in two ways, this takes the narrower, or with `excluding` the wider.
+    `column` is the heading of a table's address column, or its number from 1.
     """
     addresses = AddressSet.from_intervals(
-        entry[0] for entry in read_entries(path, excluding=excluding, say=say)
+        entry[0] for entry in read_entries(path, excluding=excluding, say=say, column=column)
     )
     if addresses:
         count = "1 address" if addresses.size == 1 else f"{addresses.size:,} addresses"
@@ -29,9 +32,11 @@ def read_list(path: FileName, *, excluding: bool = False, say: Say = log.log) ->
     return addresses
 
 
-def read_entries(path: FileName, *, excluding: bool = False, say: Say = log.log) -> Iterator[Entry]:
+def read_entries(
+    path: FileName, *, excluding: bool = False, say: Say = log.log, column: str | None = None
+) -> Iterator[Entry]:
     _refuse_if_plainly_too_long(path)
-    listing = Listing(path, excluding, say)
+    listing = Listing(path, excluding, say, column=column)
     count = 0
     for count, entry in enumerate(entries_of(listing), 1):
         if count > MAX_ENTRIES:

@@ -28,10 +28,13 @@ class Source(Protocol):
 class ListFile:
     """A list that is read again whenever it changes. A pipe is read once. Messages call it `name`."""
 
-    def __init__(self, path: FileName, excluding: bool = True, name: str | None = None) -> None:
+    def __init__(
+        self, path: FileName, excluding: bool = True, name: str | None = None, column: str | None = None
+    ) -> None:
         self.path = os.fspath(path)
         self.name = name or display_name(path)
         self._excluding = excluding
+        self._column = column
         self._speaker = os.getpid()  # a child process leaves the messages to its parent
         self._addresses = AddressSet()
         self._seen: tuple[int, ...] | None = None
@@ -41,7 +44,7 @@ class ListFile:
         state = self._state()
         if state != self._seen:
             self._addresses, self._seen = (
-                read_list(self.path, excluding=self._excluding, say=self._say),
+                read_list(self.path, excluding=self._excluding, say=self._say, column=self._column),
                 state,
             )
         return self._addresses
@@ -68,8 +71,8 @@ class ListFile:
 class Allowlists:
     """Excludes whatever is in none of the files."""
 
-    def __init__(self, paths: Sequence[FileName]) -> None:
-        self.files = [ListFile(path, excluding=False) for path in paths]
+    def __init__(self, paths: Sequence[FileName], column: str | None = None) -> None:
+        self.files = [ListFile(path, excluding=False, column=column) for path in paths]
         self._allowed: list[AddressSet] = []
         self._excluded = AddressSet()
 

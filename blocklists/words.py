@@ -29,7 +29,9 @@ _ADDRESS = re.compile(
     r"|(?=[\w:]{0,45}\d)[0-9a-f]{0,4}:\w{0,5}:|::/|[a-f]{4}::)",
     re.I,
 )
-SURELY_ADDRESS = re.compile(r"\d+\.\d+\.\d+[./][\d*]|[0-9a-f:]*::", re.I)
+# Eight groups of two digits each are a hardware address, and more groups are a fingerprint.
+_WHOLE_IPV6 = r"(?!(?:\w\w:){7})(?:[0-9a-f]{1,4}:){7}[0-9a-f]{1,4}(?![\w:])"
+SURELY_ADDRESS = re.compile(rf"\d+\.\d+\.\d+[./][\d*]|[0-9a-f:]*::|{_WHOLE_IPV6}", re.I)
 _FULL = r"(?<![\w.:])(\d{1,3}(?:\.\d{1,3}){3}|\[?[0-9a-f]{0,4}:[0-9a-f:.]{1,40}\]?)"
 _TO = rf"(?:\s*(?:[{DASHES}~\u2026]|\.\.\.?)\s*|\s+(?:to|through|thru|until|bis)\s+)"
 _RANGE = re.compile(
@@ -99,7 +101,7 @@ def read_line(line: str) -> tuple[list[Word], str]:
     body, *comment = COMMENT.split(line, maxsplit=1)
     if body.rstrip().endswith((*DASHES, "to")) and _OPEN_RANGE.search(body.rstrip()):
         raise InputError(f"{quoted(body.strip())} is an incomplete range; write both addresses on one line")
-    body = _NUMBER_WITH_COMMAS.sub(lambda found: found[0].replace(",", ""), _joined(body))
+    body = _NUMBER_WITH_COMMAS.sub(lambda found: found[0].replace(",", ""), joined(body))
     words: list[Word] = []
     note_start, position = len(body), 0
     semicolon = body.find(";")  # what follows one is a comment in many lists
@@ -149,10 +151,10 @@ def read_note(text: str, column: int = 0) -> list[Word]:
         return [Word(number[1] or number[2], None, (column, 0), True)] if number else []
     if _GROUPED_NUMBER.fullmatch(text) and text.count(".") != 3:
         return [Word(re.sub(r"\D", "", text), None, (column, 0), True)]
-    return _in_note(_CELL.sub(" ", _joined(text)).replace('"', " ").split(), column, 0)
+    return _in_note(_CELL.sub(" ", joined(text)).replace('"', " ").split(), column, 0)
 
 
-def _joined(text: str) -> str:
+def joined(text: str) -> str:
     """Joins what spaces around a dash or a slash have split."""
     text = _SLASH.sub(r"\1/", text) if "/" in text else text
     text = _RANGE.sub(lambda found: f"{found[1]}{found[2] or ''}-", text)

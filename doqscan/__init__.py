@@ -7,53 +7,19 @@ from typing import TYPE_CHECKING
 
 from blocklists.exports import on_first_use
 
-if TYPE_CHECKING:
-    from doqscan.api import (
-        AddressSet,
-        DoqscanError,
-        Endpoint,
-        Failure,
-        GateSettings,
-        InputError,
-        Plan,
-        Record,
-        Responder,
-        ScanSettings,
-        Stage,
-        Status,
-        VerifySettings,
-        plan,
-        read_list,
-        scan,
-        verify,
-    )
-    from doqscan.inventory.reading.reader import InventoryReader, ResolverRow, open_inventory
+_HOMES = {
+    "api": """AddressSet DoqscanError Endpoint Failure GateSettings InputError Plan Record Responder
+        ScanSettings Stage Status VerifySettings plan read_list scan verify
+        Load MeasureSettings PageSettings Sample SavedTargets load_pages measure plan_campaign""",
+    "inventory.reading.frames": "InventoryFrames",
+    "inventory.reading.reader": "InventoryReader ResolverRow open_inventory",
+}
 
-__all__ = [
-    "AddressSet",
-    "DoqscanError",
-    "Endpoint",
-    "Failure",
-    "GateSettings",
-    "InputError",
-    "InventoryReader",
-    "Plan",
-    "Record",
-    "ResolverRow",
-    "Responder",
-    "ScanSettings",
-    "Stage",
-    "Status",
-    "VerifySettings",
-    "open_inventory",
-    "plan",
-    "read_list",
-    "scan",
-    "verify",
-]
-
-if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
-    _, __getattr__ = on_first_use(
-        __name__,
-        {"api": " ".join(__all__), "inventory.reading.reader": "InventoryReader ResolverRow open_inventory"},
-    )
+if TYPE_CHECKING:  # so that a type checker still reports a misspelt name
+    from doqscan.api import *  # noqa: F403
+    from doqscan.inventory.reading.frames import InventoryFrames as InventoryFrames
+    from doqscan.inventory.reading.reader import InventoryReader as InventoryReader
+    from doqscan.inventory.reading.reader import ResolverRow as ResolverRow
+    from doqscan.inventory.reading.reader import open_inventory as open_inventory
+else:
+    __all__, __getattr__ = on_first_use(__name__, _HOMES)

@@ -1,6 +1,8 @@
-"""Runs chores beside a block of work."""
+"""Runs chores beside a block of work, and tells systemd when a service is up."""
 
 import asyncio
+import os
+import socket
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
 from typing import Any
@@ -17,3 +19,10 @@ async def beside(*chores: Coroutine[Any, Any, object]) -> AsyncIterator[None]:
                 task.cancel()
     except BaseExceptionGroup as errors:
         raise errors.exceptions[0] from None
+
+
+def notify_ready() -> None:
+    """Lets a unit of Type=notify release those that wait for it. Elsewhere it does nothing."""
+    if path := os.environ.pop("NOTIFY_SOCKET", None):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+            manager.sendto(b"READY=1", "\0" + path[1:] if path.startswith("@") else path)

@@ -11,7 +11,8 @@ import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from importlib import import_module
+
+from blocklists.startup import import_for_good
 
 # They reach the whole process group, and the parent decides what follows.
 _TERMINAL_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
@@ -61,7 +62,7 @@ def _main(module: str, function: str) -> None:
     for number in _TERMINAL_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _TERMINAL_SIGNALS)
-    getattr(import_module(module), function)(socket.socket(fileno=os.dup(0)))
+    getattr(import_for_good(module), function)(socket.socket(fileno=os.dup(0)))
 
 
 if __name__ == "__main__":

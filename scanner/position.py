@@ -9,6 +9,9 @@ from blocklists.errors import InputError
 from scanner.targets.order import ORDER_VERSION, Order
 from scanner.updates import Counters
 
+_CHANCE = 1e-4
+_ENOUGH = 64  # responders, after which a gap that has not shown is shorter than a sixth of their time
+
 
 @dataclass
 class Position:
@@ -26,6 +29,8 @@ class Position:
     reported: set[int] = field(default_factory=set)
     counters: Counters = field(default_factory=Counters)
     accepted: deque[int] = field(default_factory=deque)  # in the order of the senders' queue
+    # Nobody replied for a while from this step on, with no canary to tell why. `reported` reaches back to it.
+    doubt: int | None = None
     _sent: deque[tuple[float, int, int]] = field(default_factory=deque)
     _answered: int = 0  # places in that queue, from the start of this run
     _covered: int = 0  # those of them that have left `accepted`
@@ -44,19 +49,45 @@ class Position:
         while self.accepted and self._covered < self._answered and self.accepted[0] < self.step:
             covered.append(self.accepted.popleft())
             self._covered += 1
-        behind, waiting = self.step * kinds, set(self.accepted)
+        behind, waiting = (self.step if self.doubt is None else self.doubt) * kinds, set(self.accepted)
         self.reported = {key for key in self.reported if key >= behind or key // kinds in waiting}
         return covered
 
+    def began_in_an_outage(self, kinds: int) -> bool:
+        """Whether the responders since `doubt` begin too late for chance: the order spreads them evenly."""
+        if self.doubt is None:
+            return False
+        steps = {key // kinds for key in self.reported if key >= self.doubt * kinds}
+        if (
+            steps
+            and ((max(steps) - min(steps) + 1) / (max(steps) - self.doubt + 1)) ** (len(steps) - 1) < _CHANCE
+        ):
+            return True
+        if len(steps) >= _ENOUGH:
+            self.doubt = None
+        return False
+
+    def return_to_doubt(self) -> None:
+        if self.doubt is not None:
+            self.step, self.doubt = self.doubt, None
+            self._sent.clear()
+
+    def afresh(self) -> "Position":
+        """For new processes, which go on from here."""
+        return Position(self.step, self.end, self.reported, self.counters, self.accepted, self.doubt)
+
     def to_json(self, order: Order) -> dict[str, Any]:
         behind = self.step * order.responders_per_step
-        return {
+        stored = {
             "order": _identity(order),
             "step": self.step,
             "end": self.end,
             "reported": [key - behind for key in self.reported],
             "counters": self.counters.to_json(),
-        } | ({"accepted": [step - self.step for step in self.accepted]} if order.settings.scout else {})
+        }
+        if order.settings.scout:
+            stored["accepted"] = [step - self.step for step in self.accepted]
+        return stored if self.doubt is None else stored | {"doubt": self.doubt}
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any], order: Order) -> "Position":
@@ -67,8 +98,9 @@ class Position:
             reported = {step * order.responders_per_step + int(key) for key in data["reported"]}
             counters = Counters(**{name: int(count) for name, count in data["counters"].items()})
             accepted = deque(step + int(one) for one in (data["accepted"] if order.settings.scout else ()))
-            if 0 <= step <= end <= order.length and all(0 <= one < end for one in accepted):
-                return cls(step, end, reported, counters, accepted)
+            doubt = int(data["doubt"]) if "doubt" in data else None
+            if 0 <= (doubt or 0) <= step <= end <= order.length and all(0 <= one < end for one in accepted):
+                return cls(step, end, reported, counters, accepted, doubt)
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, AttributeError):

@@ -6,7 +6,8 @@ V1 = 0x00000001
 V2 = 0x6B3343CF
 _DRAFTS = 0xFF000000
 
-DOQ_PORTS = (784, 853, 8853)
+STANDARD_PORT = 853  # of DoQ and DoT
+DOQ_PORTS = (784, STANDARD_PORT, 8853)
 # In order of preference.
 DOQ_ALPNS = ("doq", *(f"doq-i{draft:02}" for draft in range(12, -1, -1)), "dq")
 # Before draft 03, a message had no length prefix.

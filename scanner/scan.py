@@ -1,15 +1,15 @@
 """Runs one shard of a scan, and reports its responders and a position to resume from."""
 
 import asyncio
+import logging
 import math
-import os
 import time
 from collections.abc import AsyncGenerator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,14 @@ from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.sources import changed, union
 from blocklists.spans import Spans
-from scanner.matching.replies import Finding
+from scanner.canaries import Canaries
+from scanner.leg import Leg
+from scanner.matching.findings import Canary, Finding
 from scanner.network.paths import Paths, choose_paths
 from scanner.plan import SYN_WIRE_BYTES, Plan, exclusions_now, plan_for
 from scanner.position import Position
 from scanner.preflight import check_writable, warn_of_tracking
 from scanner.probes.kinds import signature
-from scanner.processes.shared_state import SharedState
 from scanner.processes.supervisor import Supervisor
 from scanner.quic import version_name
 from scanner.settings import ScanSettings
@@ -33,40 +34,60 @@ from scanner.targets.allowed import AllowedEndpoints
 from scanner.targets.arrays import as_set, family
 from scanner.targets.order import Order
 from scanner.updates import Counters, Responder, Update
+from scanner.watch import PathState, Watch
 
 __all__ = ["Counters", "Responder", "Scan", "Update"]
+
+log = logging.getLogger(__name__)
 
 UPDATE_EVERY = 0.25
 STOP_COOLDOWN = 1.0  # after `stop`: long enough to close most connections that our probes opened
 _STOP_PATIENCE = 5.0  # after `stop`, for a process that hangs, as on a dead network file system
 _TICK = 0.025
+_IDLE = 0.5  # seconds without a probe, for which canaries go on even if there is no cooldown
+_SHORT_SILENCE = 2.0  # seconds before the first reply, which need no explaining
 
 
 class Scan:
-    """Sending and receiving run in child processes, at their own pace, whatever the caller's loop does."""
+    """Sending and receiving run in child processes, at their own pace, whatever the caller's loop does.
 
-    def __init__(self, settings: ScanSettings, gate: Gate, resume: Mapping[str, Any] | None = None) -> None:
+    With `answer_retry`, a Retry gets its token back, and the responder says what followed. With `linger`, the
+    updates go on after the last reply, and the canaries with them, until `stop`.
+    """
+
+    def __init__(
+        self,
+        settings: ScanSettings,
+        gate: Gate,
+        resume: Mapping[str, Any] | None = None,
+        *,
+        answer_retry: bool = False,
+        canaries: Canaries | None = None,
+        linger: bool = False,
+    ) -> None:
         self.settings = settings
         self._gate = gate
+        self._answer_retry, self._linger = answer_retry, linger
         self._order = Order(settings)
-        self._resumed = bool(resume)
+        self._resume = resume
         self._position = (
             Position.from_json(resume, self._order) if resume else Position(0, self._order.length)
         )
         self._earlier = self._position.counters
-        self._reported_earlier = frozenset(self._position.reported)
-        self._responders = self._accepted = 0
+        self.canaries = canaries or Canaries()
         self._paths: Paths | None = None
-        self._shared: SharedState | None = None
+        self._leg: Leg | None = None
         self._supervisor: Supervisor | None = None
         self._plan: Plan | None = None
         self._planned_for = AddressSet()
         self._skipped: list[AddressSet] = []
         self._uncovered = AddressSet()
         self._stopped_at: float | None = None
-        self._sent, self._last_probe = 0, 0.0  # how many packets have left, and by when
-        self._senders_ended: float | None = None
-        self._all_answered = False
+        self._back: float | None = None  # when to go back to the position, after an outage
+        self._late_starts = 0  # outages that showed only in how late the replies began
+        self._fresh_doubt = False
+        self._too_late = False  # an outage showed only after its silence had been taken for final
+        self._all_answered = self._over = False
 
     def check(self) -> None:
         """Raises whatever would keep the scan from starting. Sends at most ARP or ND to the gateway."""
@@ -78,7 +99,7 @@ class Scan:
         signature(self._gate.contact)
         if self.settings.pcap:
             check_writable(self.settings.pcap)
-        if self.settings.max_targets and not self._resumed:
+        if self.settings.max_targets and not self._resume:
             self._position.end = AllowedEndpoints(self._order, excluded).end()
         self._paths = choose_paths(self.settings, self.settings.targets - excluded)
         assert self._plan
@@ -87,8 +108,8 @@ class Scan:
     def stop(self) -> None:
         """Ends the scan early. `updates` goes on until its last update."""
         self._stopped_at = self._stopped_at or time.monotonic()
-        if self._shared:
-            self._shared.state.stopped = True
+        if self._leg:
+            self._leg.shared.state.stopped = True
 
     def set_rate(self, rate: float) -> None:
         """Replaces `rate` and `bandwidth`; 0 is no limit. `prefix_rate` still holds."""
@@ -117,7 +138,7 @@ class Scan:
 
     async def updates(self) -> AsyncGenerator[Update, None]:
         """Runs the scan. A failure, or a cancellation that reaches it, is raised after a last update."""
-        if self._shared:
+        if self._leg:
             raise RuntimeError("a Scan runs once; make another with the last position")
         with ExitStack() as stack:
             stack.enter_context(self._gate)
@@ -146,20 +167,34 @@ class Scan:
             raise ending
 
     def _start(self, stack: ExitStack) -> None:
-        assert self._paths and self._plan
-        self._shared = SharedState.create(self._position.step, self._position.end)
-        self._set_pace()
-        stack.callback(os.close, self._shared.descriptor)
-        self._shared.state.stopped = self._stopped_at is not None
-        self._supervisor = Supervisor(
-            self.settings,
-            self._gate,
-            self._paths,
-            self._shared,
-            self._position if self._resumed else None,
-            stack,
-        )
+        assert self._paths
+        self._watch = Watch(self.settings, self.canaries, self._may_call, time.monotonic())
+        self._watch.restore(self._resume or {}, time.monotonic())
+        stack.callback(lambda: self._leg.close() if self._leg else None)
+        self._supervisor = Supervisor(self.settings, self._gate, self._paths, self._answer_retry, stack)
+        self._begin_leg(resumed=bool(self._resume))
         stack.callback(self._mute_if_newly_excluded, self._planned_for)
+
+    def _begin_leg(self, resumed: bool) -> None:
+        assert self._supervisor
+        earlier, self._leg = self._leg, Leg(self._order, self._position)
+        state = self._leg.shared.state
+        state.stopped, state.held = self._stopped_at is not None, self._watch.holds(time.monotonic())
+        if earlier:
+            state.began = earlier.shared.state.began
+            earlier.close()
+        self._set_pace()
+        self._supervisor.start_processes(self._leg.shared, self._position if resumed else None)
+
+    def _go_back(self) -> None:
+        """As a resume would, which also gives the probes new IDs. Servers may have seen the old ones."""
+        assert self._leg and self._supervisor
+        self._supervisor.end_processes()
+        self._position.counters = self._leg.counters()
+        self._position, self._back = self._position.afresh(), None
+        if self._watch.state is PathState.BACK:
+            self._watch.go_on()
+        self._begin_leg(resumed=True)
 
     def _mute_if_newly_excluded(self, at_start: AddressSet) -> None:
         """A target that was probed and then excluded may have got no close. A pause may hide one."""
@@ -170,8 +205,14 @@ class Scan:
 
     def _tick(self) -> bool:
         """Takes in the news, and says whether the scan is over."""
-        assert self._shared and self._supervisor
-        self._supervisor.gather()
+        assert self._leg and self._supervisor
+        ending = self._stopped_at or self._over
+        if self._back and not ending and not self._leg.has_findings and time.monotonic() >= self._back:
+            self._go_back()
+        for report in self._supervisor.reports():
+            self._leg.add(report)
+            for sign in report.signs:
+                self._watch.note(sign)
         excluded = self._gate.current()
         if excluded is None:
             self._supervisor.hold_ports()
@@ -179,25 +220,91 @@ class Scan:
             if (excluded - self._planned_for) & self.settings.targets:
                 self._supervisor.hold_ports()
             self._replan(excluded)
-        sending = self._supervisor.sending
-        step, place = self._shared.sent_up_to(), self._shared.probed_up_to()
-        sent, now = sum(tally.sent for tally in self._shared.tallies), time.monotonic()
-        self._position.note_sent(step, now, place)
-        if sent != self._sent:
-            self._sent, self._last_probe = sent, now
-        if self._stopped_at and now > self._stopped_at + _STOP_PATIENCE:
+        sending, now = self._supervisor.sending, time.monotonic()
+        self._leg.note_sent(now)
+        if excluded is not None:
+            self._watch_path(now)
+        else:  # while nothing may be sent, silence says nothing, but a reply still does
+            self._watch.advance(-math.inf)
+        if self._stopped_at and (now > self._stopped_at + _STOP_PATIENCE or self._over):
             return True
-        if sending:
+        self._over = self._over or (not sending and self._has_heard_all(now))
+        return self._over and not self._linger
+
+    def _watch_path(self, now: float) -> None:
+        assert self._leg
+        leg, watch = self._leg, self._watch
+        watch.advance(leg.report.heard_until)
+        if watch.state is PathState.BACK and self._over:
+            self._too_late |= watch.was_blind and self._all_answered
+            watch.go_on()
+        elif not self._over and not self._back:
+            self._doubt(now)
+        if self._all_answered:
+            leg.confirm(math.inf)
+        elif not self._over and not self._back:  # a sweep that was cut short keeps its position
+            leg.confirm(watch.watched_until)
+        leg.shared.state.held = bool(self._back) or watch.holds(now)
+        # Canaries go on through the cooldown, or an outage could swallow the last probes unseen.
+        until = leg.last_probe + max(_IDLE, self.settings.cooldown)
+        vouching = now < until or watch.awaits(until)
+        busy = vouching or (self._linger and self._over) or leg.report.open_since < math.inf
+        wanted = (busy or watch.in_doubt) and leg.shared.state.listening
+        if wanted and (canary := watch.next_canary(now, self._canary_interval())):
+            leg.shared.call(canary)
+
+    def _doubt(self, now: float) -> None:
+        """Decides whether to go back. First the replies in flight get their closes."""
+        assert self._leg
+        position, watch = self._position, self._watch
+        if watch.state is PathState.BACK:
+            self._back = now + STOP_COOLDOWN
+            if watch.was_blind:
+                position.return_to_doubt()
+        elif watch.state is PathState.BLIND:
+            if position.doubt is None and self.settings.outage_wait:
+                position.doubt, self._fresh_doubt = position.step, True
+        elif self._fresh_doubt and now < self._leg.shared.state.began + _SHORT_SILENCE:
+            position.doubt = None
+        elif position.began_in_an_outage(self._order.responders_per_step):
+            log.warning("replies began too late for chance, so the path was down: that stretch is repeated")
+            self._back, self._late_starts = now + STOP_COOLDOWN, self._late_starts + 1
+            position.return_to_doubt()
+
+    def _may_call(self, canary: Canary) -> bool:
+        assert self._paths
+        ip = ip_address(canary.address)
+        return ip not in self._planned_for and any(ip in path.targets for path in self._paths.paths)
+
+    def _canary_interval(self) -> float:
+        """A second, unless that would take much of a low rate."""
+        assert self._plan
+        settings, plan = self.settings, self._plan
+        of_prefix = (
+            2 * settings.shards / settings.prefix_rate if plan.public and settings.prefix_rate else 0.0
+        )
+        return max(1.0, 10 * plan.second_stage_cost / (plan.rate or math.inf), of_prefix)
+
+    def _has_heard_all(self, now: float) -> bool:
+        """The senders have ended. Whether the cooldown has too, with nothing left to wait for."""
+        assert self._leg
+        leg, watch = self._leg, self._watch
+        leg.senders_ended = leg.senders_ended or now
+        if leg.report.heard_until < leg.senders_ended:
             return False
-        self._senders_ended = self._senders_ended or now
-        heard_until, cooldown = self._supervisor.report.heard_until, self.settings.cooldown if sent else 0.0
-        if heard_until < self._senders_ended:
-            return False
-        waited = heard_until - self._last_probe
-        if waited >= cooldown and step == self._position.end:
+        waited, cooldown = (
+            leg.report.heard_until - leg.last_probe,
+            self.settings.cooldown if leg.sent else 0.0,
+        )
+        at_end, open_retries = leg.shared.sent_up_to() == self._position.end, leg.report.open_since < math.inf
+        unsure = self._back or watch.in_doubt or watch.awaits(math.inf)
+        if waited >= cooldown and at_end and not open_retries and not unsure:
             self._all_answered = True
+            leg.confirm(math.inf)
             return True
-        return waited >= (min(cooldown, STOP_COOLDOWN) if self._stopped_at else cooldown)
+        if self._stopped_at:
+            return waited >= min(cooldown, STOP_COOLDOWN)
+        return waited >= cooldown and not at_end and not open_retries
 
     def _replan(self, excluded: AddressSet) -> None:
         """Fewer targets mean more probes a second for each prefix, and more may need a contact."""
@@ -207,33 +314,35 @@ class Scan:
         self._set_pace()
 
     def _set_pace(self) -> None:
-        if self._shared and self._plan:
-            self._shared.state.cost, self._shared.pacer.rate = self._plan.second_stage_cost, self._plan.rate
+        if self._leg and self._plan:
+            shared = self._leg.shared
+            shared.state.cost, shared.pacer.rate = self._plan.second_stage_cost, self._plan.rate
 
     def _update(self, last: bool = False) -> Update:
-        assert self._shared and self._supervisor
-        findings = [
-            found for found in self._supervisor.take_findings() if found.key not in self._reported_earlier
-        ]
-        self._responders += len(findings)
-        position = self._position
-        position.reported.update(found.key for found in findings)
-        accepted = self._supervisor.take_accepted()
-        self._accepted += len(accepted)
-        position.accepted += accepted
-        answered_until = self._supervisor.report.heard_until - self.settings.reply_time
-        covered = position.settle(
-            math.inf if self._all_answered else answered_until, self._order.responders_per_step
+        assert self._leg and self._plan
+        leg, position, watch = self._leg, self._position, self._watch
+        findings, covered = leg.settle()
+        position.counters = replace(
+            leg.counters(),
+            excluded=self._plan.excluded,
+            outages=self._earlier.outages + len(watch.outages) - watch.inherited + self._late_starts,
+            unwatched=self._earlier.unwatched + (watch.written_off or self._too_late),
         )
-        position.counters = self._counters()
         return Update(
             responders=list(map(self._responder, findings)),
-            position=position.to_json(self._order),
+            position=position.to_json(self._order) | watch.to_json(),
             counters=position.counters,
-            done=last and position.step == self._order.length and not position.accepted,
-            progress=self._shared.sent_up_to() / position.end if position.end else 1.0,
-            paused=not last and any(tally.paused for tally in self._shared.tallies),
+            done=(last or self._over)
+            and position.step == self._order.length
+            and not position.accepted
+            and not self._back,
+            progress=leg.shared.sent_up_to() / position.end if position.end else 1.0,
+            paused=not last and any(tally.paused for tally in leg.shared.tallies),
             covered=self._addresses_at(covered),
+            path_down=watch.state is PathState.DOWN,
+            outages=tuple(watch.outages),
+            watched_until=watch.watched_until,
+            over=last or self._over,
         )
 
     def _addresses_at(self, steps: list[int]) -> AddressSet:
@@ -244,21 +353,6 @@ class Scan:
             parts.append(as_set(Spans.merged(kept, kept)))
         return union(parts)
 
-    def _counters(self) -> Counters:
-        assert self._shared and self._supervisor and self._plan
-        earlier, report, tallies = self._earlier, self._supervisor.report, self._shared.tallies
-        return Counters(
-            sent=earlier.sent + sum(tally.sent for tally in tallies),
-            excluded=self._plan.excluded,
-            unroutable=earlier.unroutable + sum(tally.unroutable for tally in tallies),
-            responders=earlier.responders + self._responders,
-            replies=earlier.replies + report.replies,
-            invalid=earlier.invalid + report.invalid,
-            dropped=earlier.dropped + report.dropped,
-            closes=earlier.closes + report.closes,
-            accepted=earlier.accepted + self._accepted,
-        )
-
     def _responder(self, found: Finding) -> Responder:
         return Responder(
             IPv4Address(found.address) if len(found.address) == 4 else IPv6Address(found.address),
@@ -267,7 +361,10 @@ class Scan:
             found.reply,
             _names(found.versions),
             datetime.fromtimestamp(found.time, UTC),
-            *(found.close or ()),
+            found.close.code if found.close else None,
+            found.close.reason if found.close else None,
+            found.after_retry,
+            found.retry_tries,
         )
 
 

@@ -47,6 +47,7 @@ class ScanSettings:
     scout: bool = False  # a TCP SYN goes first, and only an address that accepts it gets the probes
     scout_port: int = 853
     source_ports: tuple[int, int] | None = None  # first and last; the first free one is used
+    outage_wait: float = 600.0  # seconds to wait for a path that is down; 0: send no canaries
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "probes", tuple(str(name).lower() for name in self.probes))
@@ -113,7 +114,7 @@ class ScanSettings:
             raise InputError(f"--probe takes any of {', '.join(PROBES)}, not {','.join(self.probes)!r}")
 
     def _check_numbers(self) -> None:
-        for name in ("rate", "bandwidth", "prefix_rate", "cooldown", "max_runtime"):
+        for name in ("rate", "bandwidth", "prefix_rate", "cooldown", "max_runtime", "outage_wait"):
             value = getattr(self, name)
             if value is not None and not 0 <= value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be a number from 0 up, not {value}")

@@ -19,6 +19,9 @@ class Responder:
     # If the reply is an Initial that ends the connection: QUIC's error code, and the server's own words.
     close_code: int | None = None  # 0x178: it speaks none of our ALPNs
     close_reason: str | None = None  # untrusted text
+    # After a Retry that we answered: `initial` if the server went on, `close` (as above), or `silent`.
+    after_retry: str | None = None
+    retry_tries: int = 0  # how often we sent its token
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Counters:
     dropped: int = 0  # datagrams for which the kernel had no room
     closes: int = 0
     accepted: int = 0  # addresses that accepted a scout's SYN, each counted once
+    retries: int = 0  # answers to Retry; like the canaries, they are not in `sent`
+    canaries: int = 0
+    outages: int = 0
+    unwatched: int = 0  # times that all canaries were taken for gone, and nobody replied in time after that
 
     def to_json(self) -> dict[str, int]:
         return asdict(self)
@@ -50,3 +57,8 @@ class Update:
     # Of a scouted scan: the addresses, new since the last update, whose QUIC probes have all been sent and
     # had their cooldown. Stored together with each `position`, they add up to what the scan has covered.
     covered: AddressSet = field(default_factory=AddressSet)
+    path_down: bool = False  # the canaries have fallen silent, and the scan waits for them
+    # Each outage's start and end, by `time.monotonic`. The end is infinite while it lasts.
+    outages: tuple[tuple[float, float], ...] = ()
+    watched_until: float = 0.0  # every outage that began before then is in `outages`
+    over: bool = False  # the sweep and its cooldown have ended, perhaps at a limit and without being `done`

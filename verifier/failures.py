@@ -32,6 +32,8 @@ class Paused(DoqscanError):
 
 
 class AttemptFailed(DoqscanError):
+    final = False  # no other attempt would fare better, so a dialer raises it
+
     def __init__(self, failure: Failure, detail: str, *, code: int | None = None) -> None:
         self.failure = failure
         self.detail = clean(detail)

@@ -8,6 +8,7 @@ import dns.flags
 import dns.message
 import dns.rcode
 
+from verifier.answers import addresses_in, is_usable
 from verifier.failures import AttemptFailed
 from verifier.record import Failure, Status
 
@@ -40,16 +41,20 @@ class Query(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _template(name: str, rdtype: str, padded: bool, keepalive: bool) -> Query:
+def _template(name: str, rdtype: str, padded: bool, keepalive: bool, cd: bool) -> Query:
     options = [dns.edns.GenericOption(dns.edns.OptionType.KEEPALIVE, b"")] if keepalive else []
     message = dns.message.make_query(
         name, rdtype, use_edns=0, payload=1232, options=[*options], pad=_PADDING_BLOCK * padded, id=0
     )
+    # Without AD, a resolver does not say whether it validated the answer (RFC 6840 section 5.7).
+    message.flags |= dns.flags.AD | dns.flags.CD * cd
     return Query(message, message.to_wire())
 
 
-def make_query(name: str, rdtype: str, *, ident: int, padded: bool, keepalive: bool) -> Query:
-    template = _template(name, rdtype, padded, keepalive)
+def make_query(
+    name: str, rdtype: str, *, ident: int, padded: bool, keepalive: bool, cd: bool = False
+) -> Query:
+    template = _template(name, rdtype, padded, keepalive, cd)
     return Query(template.message, ident.to_bytes(2) + template.wire[2:])
 
 
@@ -70,6 +75,7 @@ def read_response(query: Query, wire: bytes) -> dns.message.Message:
         raise AttemptFailed(Failure.BAD_RESPONSE, "the reply is no response to a query")
     if response.question != query.message.question and not _is_bare_error(response):
         raise AttemptFailed(Failure.BAD_RESPONSE, "the response is to another question")
+    response.wire = wire  # also the part that was not decoded
     return response
 
 
@@ -79,9 +85,9 @@ def _is_bare_error(response: dns.message.Message) -> bool:
     return not response.question and response.rcode() in errors
 
 
-def status_of(response: dns.message.Message) -> Status:
-    resolved = response.rcode() == dns.rcode.NOERROR and response.flags & dns.flags.RA and response.answer
-    return Status.RESOLVES if resolved else Status.ANSWERED
+def status_of(response: dns.message.Message, allow_reserved: bool = True) -> Status:
+    usable = any(is_usable(address, allow_reserved) for address in addresses_in(response)[0])
+    return Status.RESOLVES if usable and response.flags & dns.flags.RA else Status.ANSWERED
 
 
 def offers_keepalive(response: dns.message.Message) -> bool:

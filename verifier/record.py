@@ -48,6 +48,9 @@ class Failure(StrEnum):
     LOCAL_ERROR = "local_error"
 
 
+OUR_FAILURES = (Failure.EXCLUDED, Failure.LOCAL_ERROR)  # these say nothing about the host
+
+
 class Stage(StrEnum):
     CONNECT = "connect"  # nothing has come from the server yet
     HANDSHAKE = "handshake"
@@ -57,6 +60,87 @@ class Stage(StrEnum):
 class Framing(StrEnum):
     PREFIXED = "prefixed"
     UNPREFIXED = "unprefixed"
+
+
+class Problem(StrEnum):
+    """Why a chain is not trusted. The first two say that the dates are its only fault."""
+
+    EXPIRED = "expired"
+    NOT_YET_VALID = "not_yet_valid"
+    SELF_SIGNED = "self_signed"
+    UNKNOWN_ISSUER = "unknown_issuer"
+    WRONG_USAGE = "wrong_usage"
+    WEAK = "weak"
+    INVALID = "invalid"
+
+    @property
+    def words(self) -> str:
+        return _PROBLEM_WORDS[self]
+
+
+_PROBLEM_WORDS = {
+    Problem.EXPIRED: "it, or an issuer's certificate, has expired",
+    Problem.NOT_YET_VALID: "it, or an issuer's certificate, is not valid yet",
+    Problem.SELF_SIGNED: "it is self-signed",
+    Problem.UNKNOWN_ISSUER: "its issuer is unknown, or the server sends no intermediate certificate",
+    Problem.WRONG_USAGE: "it, or an issuer's certificate, is not meant for TLS servers",
+    Problem.WEAK: "a key or signature in its chain is too weak",
+    Problem.INVALID: "its chain is malformed, wrongly signed, or outside an issuer's constraints",
+}
+
+
+class Control(StrEnum):
+    """What a question of the audit tests."""
+
+    KNOWN = "known"
+    ABSENT = "absent"
+    SIGNED = "signed"
+    BOGUS = "bogus"
+    BOGUS_CD = "bogus_cd"  # the bogus name, with checking disabled
+    EGRESS = "egress"
+    FILTER = "filter"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Answer:
+    """What a response said."""
+
+    flags: tuple[str, ...] = ()  # of aa, tc, ra, ad and cd
+    addresses: tuple[str, ...] = ()  # of the name that was asked, through any CNAMEs
+    ttl: int | None = None  # the shortest on the way to them
+    extended_errors: tuple[int, ...] = ()  # the codes of RFC 8914
+    size: int = 0  # bytes
+    padded: bool = False  # in EDNS
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlResponse:
+    """A question of the audit, and what came of the last time that it was asked."""
+
+    control: Control
+    name: str  # for `absent`, the zone
+    category: str | None = None  # of a filter
+    rcode: str | None = None  # None if no response came
+    addresses: tuple[str, ...] = ()
+    extended_errors: tuple[int, ...] = ()
+    tries: int = 1
+    right: bool | None = None  # for an honest, validating resolver with no filter. False takes two tries.
+
+    @property
+    def key(self) -> str:
+        return f"{self.control} {self.name}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Audit:
+    """What could not be found out is None."""
+
+    honest: bool | None = None
+    dnssec: bool | None = None
+    filters: tuple[str, ...] | None = None  # the categories that it blocks, sorted
+    egress: str | None = None  # the address from which its queries reach name servers
+    void: tuple[str, ...] = ()  # the keys of the responses that count for nothing in this scan
+    responses: tuple[ControlResponse, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,9 +157,11 @@ class Certificate:
     key_type: str | None = None  # such as ec-p256, rsa-2048, ed25519
     chain_length: int = 1
     chain_bytes: int = 0
-    trusted: bool = False  # the chain is in date and leads to a root, whatever its names
+    trusted: bool = False  # a TLS client would take the chain, whatever its names
     valid_for_address: bool = False
     valid_for_name: bool | None = None  # None when no name was sent
+    problem: Problem | None = None  # None if it is trusted
+    spki_sha256: str | None = None  # of its public key, as DER's SubjectPublicKeyInfo
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +193,7 @@ class Verdict:
     @property
     def conclusive(self) -> bool:
         """Whether this says anything about the host."""
-        return self.status is not None and self.failure not in (Failure.EXCLUDED, Failure.LOCAL_ERROR)
+        return self.status is not None and self.failure not in OUR_FAILURES
 
     @property
     def supported(self) -> bool | None:
@@ -155,6 +241,15 @@ class Record(Verdict):
         default_factory=lambda: dict.fromkeys(OTHER_PROTOCOLS)
     )
     ddr: tuple[Designation, ...] | None = None
+    answer: Answer | None = None
+    cipher_suite: str | None = None
+    key_exchange: str | None = None
+    post_quantum: bool | None = None  # whether it takes X25519MLKEM768
+    audit: Audit | None = None
+    first_packet_lost: bool | None = None  # the first connection had to repeat it before anything was heard
+    first_reply_stateless: bool | None = None  # it drew Retry or Version Negotiation, which nobody repeats
+    # When `protocols` were probed, by `time.monotonic`: another port may have had that done. Not in the JSON.
+    survey_span: tuple[float, float] | None = field(default=None, compare=False, repr=False)
 
     @property
     def verified(self) -> bool:
@@ -168,21 +263,24 @@ class Record(Verdict):
         return False if False in support else None if None in support else True
 
     def to_json(self) -> dict[str, Any]:
-        data = dict.fromkeys(("ip", "port", "time")) | _plain(self) | {"dox": self.dox}
-        for nested in ("certificate", "protocols", "ddr"):
-            data[nested] = data.pop(nested)
+        data = dict.fromkeys(("ip", "port", "time")) | plain(self) | {"dox": self.dox}
+        names = [item.name for item in fields(self)]
+        for later in ("certificate", *names[names.index("protocols") :]):
+            data[later] = data.pop(later)
+        del data["survey_span"]
         return dict(data)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """A record, or a part of one, as JSON."""
     if value is None or type(value) in (str, int, float, bool):
         return value
     if is_dataclass(value):
-        return {item.name: _plain(getattr(value, item.name)) for item in fields(value)}
+        return {item.name: plain(getattr(value, item.name)) for item in fields(value)}
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, datetime):
         return value.astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
     return str(value)

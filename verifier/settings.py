@@ -1,6 +1,7 @@
 """What to ask of each endpoint, and how hard to try."""
 
 import math
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
@@ -10,6 +11,7 @@ import dns.exception
 import dns.name
 
 from blocklists.errors import InputError
+from verifier.audit.controls import MAX_QUESTIONS, Controls, default_controls
 from verifier.record import PROTOCOLS
 from verifier.text import is_hostname, is_url_path
 
@@ -34,6 +36,9 @@ class VerifySettings:
     dot_port: int = 853
     doh_port: int = 443  # TCP for DoH, UDP for DoH3
     doh_path: str = "/dns-query"
+    audit: bool = False  # ask the control questions of each endpoint that offers recursion
+    # A file is read at once and kept by its content, so that workers and resumed scans ask the same.
+    controls: Controls | str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "protocols", _known_protocols(self.protocols))
@@ -44,6 +49,8 @@ class VerifySettings:
             object.__setattr__(self, "ca_file", str(self.ca_file))
         if self.sni is not None:
             object.__setattr__(self, "sni", self.sni.removesuffix("."))
+        if isinstance(self.controls, str | os.PathLike):
+            object.__setattr__(self, "controls", Controls.read(self.controls))
         self._check_numbers()
         self._check_names()
 
@@ -52,17 +59,35 @@ class VerifySettings:
         """Whether any protocol but DoQ is probed."""
         return self.protocols != ("doq",)
 
+    @property
+    def questions(self) -> Controls:
+        return self.controls if isinstance(self.controls, Controls) else default_controls()
+
+    @property
+    def audit_notice(self) -> str | None:
+        """For a plan."""
+        if not self.audit or "doq" not in self.protocols:
+            return None
+        return (
+            f"Each DoQ endpoint that offers recursion is audited with {len(self.questions.questions)} "
+            f"control questions, at most {MAX_QUESTIONS} to a connection with their repeats."
+        )
+
     def port_of(self, protocol: str) -> int:
         """Where a protocol other than DoQ is looked for first."""
         ports = {"dot": self.dot_port, "doh": self.doh_port, "doh3": self.doh_port}
         return ports.get(protocol, self.do53_port)
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self) | {"protocols": list(self.protocols)}
+        controls = self.questions.to_json() if self.controls else None
+        return asdict(self) | {"protocols": list(self.protocols), "controls": controls}
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Self:
-        return cls(**{item.name: data[item.name] for item in fields(cls) if item.name in data})
+        values = {item.name: data[item.name] for item in fields(cls) if item.name in data}
+        if isinstance(values.get("controls"), Mapping):
+            values["controls"] = Controls.from_json(values["controls"])
+        return cls(**values)
 
     def _check_numbers(self) -> None:
         if not 0.001 <= self.timeout <= 3600:

@@ -5,16 +5,18 @@ An object's plain members are a row under their keys, and so are the plain items
 
 import re
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from itertools import chain
 from typing import Any
 
-from blocklists.addresses import parse_interval
+from blocklists.addresses import parse_interval, quoted
 from blocklists.errors import InputError
-from blocklists.formats.scan_results import entries_of_fields
+from blocklists.formats.scan_results import entries_of_fields, replied
 from blocklists.json_values import Value, is_json, read_values
 from blocklists.listing import Entry, Listing
 from blocklists.results.fields import ADDRESS_KEYS, is_result
-from blocklists.rows.headings import ADDRESS_HEADING, role_of
+from blocklists.rows.choice import Choice, choose_in_object
+from blocklists.rows.chosen import Chosen, tell
+from blocklists.rows.headings import ADDRESS_HEADING, normal, role_of
 from blocklists.rows.sheets import HOST_NAME
 from blocklists.rows.verdicts import Verdicts
 from blocklists.words import SURELY_ADDRESS, Word, clean, read_line, read_note, starts_with_address
@@ -39,6 +41,7 @@ class Walk:
     def __init__(self, listing: Listing) -> None:
         self._listing = listing
         self._verdicts = Verdicts(listing)
+        self._chosen: dict[tuple[tuple[str, ...], Choice], Chosen] = {}
         self._rows = 0
         self._unexplained = 0  # the line of a value that holds neither an address nor an empty list
         self._line, self._text, self._position = 0, "", 0
@@ -54,41 +57,75 @@ class Walk:
 
     def finish(self) -> Iterator[Entry]:
         if self._unexplained and not self._rows:
+            under = f" under {quoted(self._listing.column)}" if self._listing.column else ""
             raise self._listing.error(
-                self._unexplained, "this JSON holds no address; is it an error message?"
+                self._unexplained, f"this JSON holds no address{under}; is it an error message?"
             )
-        return self._verdicts.finish()
+        return chain(self._verdicts.finish(), *(chosen.finish() for chosen in self._chosen.values()))
 
     def _visit(self, node: Any, key: str, sure: bool) -> Iterator[Entry]:
+        listing = self._listing
         if isinstance(node, list):
             plain = [item for item in node if not isinstance(item, dict | list)]
-            yield from self._items(plain, key, sure)
+            if not listing.column or not key or key in map(normal, listing.column.split(",")):
+                yield from self._items(plain, key, sure)
             inner = [(key, item) for item in node]
-        elif sure and ("saddr" in node or (is_result(node) and "ip" in node and not self._listing.excluding)):
+        elif sure and "saddr" in node and not listing.column:
             self._rows += 1
-            yield from entries_of_fields(self._listing, self._line, node)
+            yield from entries_of_fields(listing, self._line, node)
             return
         else:
             inner = [
-                _unwrapped(_heading(name), item)
-                for name, item in node.items()
-                if not starts_with_address(name)
+                _unwrapped(normal(name), item) for name, item in node.items() if not starts_with_address(name)
             ]
+            fields = {normal(name): item for name, item in node.items()} if sure else {}
+            if not listing.excluding and is_result(fields) and not replied(listing, self._line, fields):
+                self._rows += 1
+                return
             plain = [(name, item) for name, item in inner if not isinstance(item, dict | list)]
             before = self._rows
-            yield from self._row([name for name, _ in plain], [item for _, item in plain], sure)
+            yield from self._object([name for name, _ in plain], [item for _, item in plain], sure)
             # What lies inside an entry describes it.
             sure &= self._rows == before
             for name, item in node.items():
                 if starts_with_address(name):
                     members = item.items() if isinstance(item, dict) else [("", item)]
-                    plain = [(_heading(k), v) for k, v in members if not isinstance(v, dict | list)]
-                    yield from self._row(["ip", *(k for k, _ in plain)], [name, *(v for _, v in plain)], sure)
+                    plain = [(normal(k), v) for k, v in members if not isinstance(v, dict | list)]
+                    yield from self._object(
+                        ["ip", *(k for k, _ in plain)], [name, *(v for _, v in plain)], sure
+                    )
                     nested = item.values() if isinstance(item, dict) else [item]
                     yield from self._visit([v for v in nested if isinstance(v, dict | list)], "", sure=False)
         for name, item in inner:
             if isinstance(item, dict | list):
                 yield from self._visit(item, name, sure)
+
+    def _object(self, keys: list[str], values: Sequence[Any], sure: bool) -> Iterator[Entry]:
+        """Its keys are headings, and decide as those of a table do."""
+        listing, cells = self._listing, _cells(values)
+        choice = None
+        try:
+            choice = choose_in_object(keys, cells, listing.column) if sure else None
+        except InputError:
+            if not listing.excluding and not listing.column:
+                raise
+        if choice and listing.column and not any(cells[at] for at in choice.addresses):
+            choice = None
+        by_values = not listing.column and (listing.excluding or not choice)
+        found = list(self._row(keys, cells, sure)) if by_values else []
+        if not choice:
+            yield from found
+            return
+        if not (chosen := self._chosen.get(shape := (tuple(keys), choice._replace(others=())))):
+            chosen = self._chosen[shape] = Chosen(listing, keys, choice, [cells])
+            if chosen.alone and len(self._chosen) == 1:
+                tell(listing, keys, choice, len(keys))
+        if not chosen.alone:
+            yield from chosen.joined(found, self._line, cells)
+        elif first := next(filter(None, (cells[at] for at in choice.addresses)), None):
+            self._locate(first)
+            self._rows += 1
+            yield from chosen.add(self._line, cells)
 
     def _items(self, items: list[Any], key: str, sure: bool) -> Iterator[Entry]:
         texts = [clean(item) for item in items if isinstance(item, str)]
@@ -99,12 +136,11 @@ class Walk:
                 parse_interval(name)  # says that names are never looked up
         # A few items may be one row, such as a start and an end. Many are a list.
         for row in [items] if len(items) < 9 and addresses < 5 else ([item] for item in items):
-            yield from self._row([""] * len(row), row, sure, table=key)
+            yield from self._row([""] * len(row), _cells(row), sure, table=key)
 
     def _row(
-        self, keys: Sequence[str], values: Sequence[Any], sure: bool, table: object = None
+        self, keys: Sequence[str], cells: Sequence[str], sure: bool, table: object = None
     ) -> Iterator[Entry]:
-        cells = ["" if value is None else clean(str(value)) for value in values]
         named = [
             bool(ADDRESS_HEADING.search(key)) and starts_with_address(cell)
             for key, cell in zip(keys, cells, strict=True)
@@ -125,14 +161,19 @@ class Walk:
                 ]
                 notes.append(note)
             else:
-                if _DOTTED.fullmatch(cell):
+                if _DOTTED.fullmatch(cell) and (sure or self._listing.excluding):
                     self._read(cell)  # a mistyped address is an error here too
                 words += read_note(cell, column)
                 notes.append(cell)
         if any(word.interval for word in words):
             note = ", ".join(filter(None, notes))
             yield from self._verdicts.add(
-                self._line, words, note, lambda word: role_of(keys[word.place[0]]), (table, *keys)
+                self._line,
+                words,
+                note,
+                lambda word: role_of(keys[word.place[0]]),
+                (table, *keys),
+                table is not None,
             )
 
     def _read(self, cell: str) -> tuple[list[Word], str]:
@@ -155,10 +196,9 @@ def _unwrapped(key: str, value: Any) -> tuple[str, Any]:
     if isinstance(value, dict) and len(value) == 1:
         [(name, item)] = value.items()
         if not isinstance(item, dict | list) and not starts_with_address(name):
-            return f"{key}_{_heading(name)}", item
+            return f"{key}_{normal(name)}", item
     return key, value
 
 
-@lru_cache(maxsize=1024)
-def _heading(key: str) -> str:
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", key).lower()
+def _cells(values: Sequence[Any]) -> list[str]:
+    return ["" if value is None else clean(str(value)) for value in values]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
-from blocklists.addresses import DASHES, Interval, parse_interval
+from blocklists.addresses import DASHES, Interval, parse_interval, plain_range
 from blocklists.errors import InputError
 from blocklists.listing import Entry, Listing
 from blocklists.rows.headings import Role, role_of
@@ -19,6 +19,10 @@ OwnLines = Callable[[int, str], Iterable[Entry] | None]
 _COMMENTED = re.compile(r"([0-9a-fA-F.:]+(?:/[0-9]+)?) *#\s*(.*)")
 _BLOCK_AND_LABEL = re.compile(r"([0-9a-fA-F.:]+/[0-9]+)[\s,;]+(\w[\w\s,;-]*)")
 _ADDRESS_AND_LABEL = re.compile(r"([0-9a-fA-F.:]+)[\s,;]+(?!to$|.*class)([a-z][a-z ,]*)", re.I)
+# The same holds of a start and an end, where a number after the end can only be an AS.
+_START_AND_END = re.compile(
+    r'"?([0-9a-f.:]+)"?[,;\t|] ?"?([0-9a-f.:]+)"?(?:[,;\t|] ?((?:\d{1,6}[,;\t|])?[^\d#/:]*))?'
+)
 _WRAPPED = re.compile(rf"[> ]*[{DASHES}]\s*([0-9a-fA-F.:]+)\s*")
 _OCTET_LIST = re.compile(r"(\d+\.\d+\.\d+\.)\d+(?:-\d+)?,(\d+(?:[,-]\d+)+)(?![^\s#])")  # nmap's
 
@@ -32,6 +36,8 @@ def read(
         try:
             if BARE.fullmatch(raw):
                 yield Entry(parse_interval(raw), "", number)
+            elif not own and reader.add_range(number, raw):
+                pass
             elif (line := clean(raw)) and not line.startswith(COMMENT_MARKS):
                 if _WRAPPED.fullmatch(raw) and BARE.fullmatch(above.strip("> ")) and "/" not in above:
                     raise InputError(f"{line} may be the end of a range; write both addresses on one line")
@@ -51,6 +57,14 @@ class Lines:
         self._verdicts = Verdicts(listing)
         self._headings = headings
         self.finish = self._verdicts.finish
+
+    def add_range(self, number: int, line: str) -> bool:
+        """Whether it took the line, quickly, as one of a long table of ranges."""
+        if self._headings or not (row := _START_AND_END.fullmatch(line)):
+            return False
+        start, end, note = row.groups("")
+        ends = plain_range(start, end)
+        return ends is not None and self._verdicts.add_range(number, ends, note.strip('" '))
 
     def add(self, number: int, line: str) -> list[Entry]:
         if (

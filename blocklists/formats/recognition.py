@@ -6,7 +6,6 @@ from typing import Protocol
 from blocklists.formats import (
     json_lists,
     masscan_config,
-    plain,
     registries,
     routes,
     scan_results,
@@ -15,7 +14,8 @@ from blocklists.formats import (
     whois,
 )
 from blocklists.listing import Entry, Listing
-from blocklists.rows.sheets import Sheet, open_sheet
+from blocklists.rows.headings import Role, only_role
+from blocklists.rows.sheets import first_headings, open_sheet
 
 
 class Format(Protocol):
@@ -32,13 +32,13 @@ FORMATS: tuple[Format, ...] = (json_lists, scan_results, unread, masscan_config,
 
 
 def recognise(listing: Listing) -> Format | None:
-    return next((format for format in FORMATS if format.recognises(listing)), None)
+    formats = FORMATS
+    if headings := first_headings(listing):  # no cell below them can make the table another format
+        like_iptoasn = list(map(only_role, headings[:2])) == [Role.FIRST, Role.LAST]
+        formats = (json_lists, scan_results, routes) if like_iptoasn else (json_lists, scan_results)
+    return next((format for format in formats if format.recognises(listing)), None)
 
 
 def entries_of(listing: Listing) -> Iterator[Entry]:
     format = recognise(listing)
-    return format.read(listing) if format else sheet_entries(listing, open_sheet(listing))
-
-
-def sheet_entries(listing: Listing, sheet: Sheet) -> Iterator[Entry]:
-    return table.read(listing, sheet) if sheet.delimiter else plain.read(listing, sheet.lines, sheet.headings)
+    return format.read(listing) if format else table.read(listing, open_sheet(listing))

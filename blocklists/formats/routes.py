@@ -17,9 +17,13 @@ _MASK = re.compile(r"255\.(?!255\.255\.255).*|0\.(?!255\.255\.255).*|\d+")  # in
 
 
 def recognises(listing: Listing) -> bool:
-    if _PFX2AS.fullmatch(listing.first):  # or else these are addresses with two numbers each
-        return all(_prefix(line) for line in listing.head.split("\n")[:100] if _PFX2AS.fullmatch(line))
-    return "\t" in listing.head and _IPTOASN.search(listing.head) is not None
+    if "\t" not in listing.head:
+        return False
+    # One such line may be an address with two numbers, unless it has several origins.
+    routes = {line for line in listing.head.split("\n", 100)[:100] if _PFX2AS.fullmatch(line)}
+    if (listing.first in routes and len(routes) > 1) or any(re.search("[_,]", line) for line in routes):
+        return all(map(_prefix, routes))
+    return _IPTOASN.search(listing.head) is not None
 
 
 def read(listing: Listing) -> Iterator[Entry]:

@@ -37,6 +37,14 @@ def entries_of_fields(listing: Listing, number: int, fields: Mapping[str, Any]) 
     return _entries(listing, number, results_of(fields))
 
 
+def replied(listing: Listing, number: int, fields: Mapping[str, Any]) -> bool:
+    """Whether a scanner's row makes a target. One that does not is counted."""
+    if all(result.reply is Reply.NONE for result in results_of(fields, "any")):
+        listing.leave_out(number, Reply.NONE)
+        return False
+    return True
+
+
 def _entries(listing: Listing, number: int, found: Iterable[Result]) -> Iterator[Entry]:
     for result in found:
         interval = parse_interval(clean(result.address))

@@ -44,7 +44,9 @@ def read(listing: Listing) -> Iterator[Entry]:
             return []
         else:
             words, note = read_note(line), ""
-        return verdicts.add(number, words, note, _no_role) if any(word.interval for word in words) else []
+        return (
+            verdicts.add(number, words, note, _no_role, listed=True) if any(w.interval for w in words) else []
+        )
 
     yield from plain.read(listing, listing.lines(), own=own)
     yield from verdicts.finish()

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 
 class Reply(StrEnum):
-    """Each value says why such a row is left out."""
+    """Each value says why such a row is left out. They go from the best to the worst."""
 
     UDP = ""
+    NO_DOQ = "it replied, but reports no DoQ session"
+    ERROR = "it records an error"
     OTHER = "it is a reply over TCP or another protocol, and not over UDP"
     NONE = "it reports no reply, or a closed port"
 
@@ -16,6 +18,7 @@ class Result(NamedTuple):
     address: str
     port: object  # as the tool wrote it; None if it gave none
     reply: Reply
+    unclear: str = ""  # a cell that may record a failure, and that cannot be judged
 
 
 def reply_of(protocol: object, state: object) -> Reply:

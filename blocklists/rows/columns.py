@@ -7,8 +7,16 @@ from dataclasses import dataclass
 
 from blocklists.addresses import quoted
 from blocklists.errors import InputError
-from blocklists.rows.headings import ADDRESS_HEADING, Role, role_of
-from blocklists.words import Word, clean, mentions_address, read_line, read_note, starts_with_address
+from blocklists.rows.choice import cell_of
+from blocklists.rows.headings import ADDRESS_HEADING, Role, normal, role_of
+from blocklists.words import (
+    SURELY_ADDRESS,
+    Word,
+    clean,
+    read_line,
+    read_note,
+    starts_with_address,
+)
 
 _PARTIAL = re.compile(r"\.?\d{1,3}\.\d{1,3}|\.\d{1,3}")
 _LENGTHS = (Role.PREFIX, Role.LENGTH, Role.SIZE)
@@ -26,8 +34,8 @@ class Columns:
     @classmethod
     def find(cls, headings: Sequence[str], sample: Sequence[Sequence[str]]) -> "Columns":
         width = max(len(headings), *map(len, sample), 0)
-        names = [_cell(headings, column) for column in range(width)]
-        values = [[cell for row in sample if (cell := _cell(row, column))] for column in range(width)]
+        names = [normal(cell_of(headings, column)) for column in range(width)]
+        values = [[cell for row in sample if (cell := cell_of(row, column))] for column in range(width)]
         addresses = {column for column in range(width) if _holds_addresses(names[column], values[column])}
         # If none is valid, the error should be about the first one, and not about its absence.
         addresses = addresses or {c for c in range(width) if values[c] and starts_with_address(values[c][0])}
@@ -36,7 +44,7 @@ class Columns:
         return cls(headings, addresses, secondary, {c for c in range(width) if values[c]} - addresses)
 
     def role(self, word: Word) -> Role:
-        return role_of(_cell(self.headings, word.place[0]))
+        return role_of(cell_of(self.headings, word.place[0]))
 
     def read(self, row: Sequence[str]) -> tuple[list[Word], str]:
         """The row's words, and its other cells as a note."""
@@ -46,18 +54,19 @@ class Columns:
         for column, cell in enumerate(row):
             if not cell:
                 continue
-            role = role_of(_cell(self.headings, column))
+            role = role_of(cell_of(self.headings, column))
             is_length = role in (Role.MASK, Role.PREFIX) and cell.lstrip("/").isdigit()
-            if (column in self.addresses and not is_length) or (
-                column not in self.text and starts_with_address(cell)
-            ):
+            # Under `version`, 4.1.1.7 may be an address, but 9.11.4 is none.
+            is_text = column in self.secondary and role is Role.UNKNOWN and not SURELY_ADDRESS.match(cell)
+            is_new = column not in self.text and starts_with_address(cell)
+            if not is_text and ((column in self.addresses and not is_length) or is_new):
                 has_entry = True
                 for line in cell.splitlines():
                     found, note = read_line(line if line is cell else clean(line))
                     words += [self._placed(word, column) for word in found]
                     notes.append(note)
             else:
-                _refuse_swallowed_rows(cell)
+                refuse_swallowed_rows(cell)
                 found = read_note(cell, column)
                 if role is Role.MASK and not found and not _NO_VALUE.fullmatch(cell):
                     raise InputError(f"{quoted(cell)} is neither a mask nor a prefix length")
@@ -83,10 +92,6 @@ class Columns:
         return Word(word.text, word.interval, (column, sum(word.place)), sure, word.before, word.after)
 
 
-def _cell(row: Sequence[str], column: int) -> str:
-    return row[column] if column < len(row) else ""
-
-
 def _holds_addresses(heading: str, values: Sequence[str]) -> bool:
     alike = [value for value in values if starts_with_address(value)]
     if ADDRESS_HEADING.search(heading):
@@ -100,8 +105,14 @@ def _is_valid(cell: str) -> bool:
     return False
 
 
-def _refuse_swallowed_rows(cell: str) -> None:
-    """Two stray quotation marks turn the rows between them into one cell."""
+def refuse_swallowed_rows(cell: str, columns: Sequence[int] = (), width: int = 0) -> None:
+    """Two stray quotation marks turn the rows between them into one cell.
+
+    With `columns`, only a line counts that has an address in one of them, and at least two of `width` cells.
+    """
     for line in cell.splitlines()[1:]:
-        if mentions_address(line) and any(map(starts_with_address, re.split(r"[,;\t]", line))):
+        cells = re.split(r"[,;\t]", line)
+        if columns:
+            cells = [cell_of(cells, at) for at in columns] if 1 < len(cells) <= width else []
+        if any(map(starts_with_address, cells)):
             raise InputError("a quoted cell runs on over rows with addresses; close its quotation mark")

@@ -33,6 +33,7 @@ class Claim(NamedTuple):
     bits: int | None  # how well the value fits its address; None if it does not
     likely: bool = False  # enough for an exclusion, whatever the other rows hold
     provable: bool = True  # the other rows can make it enough for a target
+    guessed: bool = False  # a number with no heading, of which it takes several to prove anything
 
 
 class Address(NamedTuple):
@@ -160,7 +161,7 @@ def _number_claims(start: Interval, word: Word, heading: Role, follows: bool) ->
         if named and bits:
             bits = max(bits, CONVINCING)
         likely = named or (bits or 0) >= CONVINCING
-        return Claim((kind, word.place), word.text, wide, bits, likely, provable and word.sure)
+        return Claim((kind, word.place), word.text, wide, bits, likely, provable and word.sure, not named)
 
     named = bool(roles & {Role.LENGTH, Role.PREFIX, Role.MASK}) or word.text.startswith("/")
     hosts = BITS[version] - number
@@ -193,6 +194,19 @@ def _number_claims(start: Interval, word: Word, heading: Role, follows: bool) ->
         yield claim(Kind.END, Interval(version, first, number), 0, True, False)
 
 
+def _roundness(first: int, last: int) -> int:
+    bounds = first | (last + 1)
+    return min((bounds & -bounds).bit_length() - 1, 2 * CONVINCING)
+
+
+def end_bits(version: int, first: int, last: int) -> int | None:
+    """The `bits` of the one claim that `weigh` makes for these two addresses. None if it may make others."""
+    top = first // _CLOSE[version]  # with the same first octet, the second is no mask
+    if not top or top != last // _CLOSE[version] or top == 255 or not last % 256 or first == last:
+        return None
+    return zeros if (zeros := _roundness(first, last)) >= 2 else 0
+
+
 def _claim_ends(words: list[Word], found: dict[int, Address], role: RoleOf) -> None:
     single = [at for at, address in found.items() if address.interval.first == address.interval.last]
     for before, at in pairwise(single):
@@ -200,8 +214,7 @@ def _claim_ends(words: list[Word], found: dict[int, Address], role: RoleOf) -> N
         wide = Interval(version, first, end.last) if version == end.version and first <= end.last else None
         bits, close = None, False
         if wide:
-            bounds = first | (end.last + 1)
-            zeros = min((bounds & -bounds).bit_length() - 1, 2 * CONVINCING)
+            zeros = _roundness(first, end.last)
             close = end.last - first < _CLOSE[version]
             # The first and the last host of a block are round too, but prove nothing.
             is_round = (first % 256 <= 1 and end.last % 256 >= 254) or (close and zeros >= 2)

@@ -31,7 +31,39 @@ class Role(Enum):
 EXTENTS = (Role.MASK, Role.PREFIX, Role.LENGTH, Role.SIZE, Role.LAST)
 
 
+# What is left of a heading without these says what the column is, if it is about the entry at all.
+_NOUNS = re.compile(
+    r"ip(v?[46])?s?(_str(ing)?$)?|v[46]|s?add?r(ess(es?)?)?|cidrs?|net(z|work)?s?|prefix(es)?|ranges?|subnets?"
+    r"|blocks?|_"
+)
+_ONLY_ROLE = re.compile(
+    r"(host)?(first|start(ing)?|from|begin|low|min|von|d[eé]but|inicio|desde)(host)?"
+    r"|(host)?(last|end(ing)?|stop|high|max|broadcast|hasta|to|bis|fin)(host)?"
+    r"|(wildcard)?(maske?|masque|m[aá]scara)?(len|length|bits|länge|longueur|size|größe|taille)?|hostcount"
+    r"|(count|n|num|number|total|value|anzahl|nombre)?(of)?(hosts)?"
+)
+
+
+@lru_cache(maxsize=1024)
+def normal(heading: str) -> str:
+    """`errorMessage` and `Error message` are `error_message`."""
+    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", heading).lower()).strip("_")
+
+
 @lru_cache(maxsize=1024)
 def role_of(heading: str) -> Role:
-    heading = heading.lower().strip("():")
+    """Generous, so that no exclusion is read too narrowly: `last_seen` may be the end of a range."""
+    heading = normal(heading) or heading.strip("():")
     return next(role for role in Role if re.search(role.value, heading))
+
+
+@lru_cache(maxsize=1024)
+def only_role(heading: str) -> Role | None:
+    """The role of a heading that says nothing else, as `end_ip` does and `end_time` does not."""
+    return role_of(heading) if _ONLY_ROLE.fullmatch(_NOUNS.sub("", normal(heading))) else None
+
+
+@lru_cache(maxsize=1024)
+def names_addresses(heading: str) -> bool:
+    """True of `ip`, `IPv6 prefix` and `ip_str`, and not of `scanner_ip`."""
+    return bool(normal(heading)) and not _NOUNS.sub("", normal(heading))

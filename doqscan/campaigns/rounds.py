@@ -1,22 +1,21 @@
-"""Measures every target once in each round, in a shuffled order and on a schedule."""
+"""Runs the rounds of a campaign at one vantage point, on a schedule."""
 
 import asyncio
 import logging
 import random
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Awaitable, Callable, Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
+from contextlib import contextmanager
 from time import monotonic
+from typing import Generic
 
 from blocklists.addresses import Address
 from blocklists.gate import Gate
-from doqscan.measure.method import Method
-from doqscan.measure.plan import allowed, make_plan
-from doqscan.measure.sample import Sample
-from doqscan.measure.settings import CampaignSettings, MeasureSettings
-from doqscan.measure.targets import Route, Target
+from doqscan.campaigns.settings import Settings
+from doqscan.campaigns.targets import Target, allowed, count_public
 from verifier.failures import AttemptFailed
 from verifier.record import Failure
-from verifier.tasks import together
 
 log = logging.getLogger(__name__)
 
@@ -28,72 +27,56 @@ def next_due(due: float, started: float, every: float) -> float:
     return (due if started - due <= ON_TIME * every else started) + every
 
 
-async def run_rounds(settings: CampaignSettings, run_round: Callable[[int], Awaitable[None]]) -> None:
-    due = monotonic()
-    for number in range(1, settings.rounds + 1):
-        if (pause := due - monotonic()) > 1:
-            log.info("round %d of %d starts in %.0f s", number, settings.rounds, pause)
-        await asyncio.sleep(pause)
-        due = next_due(due, monotonic(), settings.every)
-        await run_round(number)
+class Rounds(ABC, Generic[Settings]):
+    """The gate must be open."""
 
-
-def shuffler(settings: CampaignSettings, vantage: str, round: int) -> random.Random:
-    # Vantage points differ in their order, so that they seldom meet at a resolver.
-    return random.Random(None if settings.seed is None else f"{settings.seed} {vantage} {round}")
-
-
-class Measurement:
-    """Hands the samples of each connection to `emit` as it ends. The gate must be open."""
-
-    def __init__(
-        self,
-        targets: Sequence[Target],
-        settings: MeasureSettings,
-        gate: Gate,
-        vantage: str,
-        emit: Callable[[Sequence[Sample]], None],
-    ) -> None:
-        gate.require_contact(make_plan(targets, settings, gate).public)
+    def __init__(self, targets: Sequence[Target], settings: Settings, gate: Gate, vantage: str) -> None:
         self.local_errors: Counter[str] = Counter()  # measurements that our own trouble prevented, by cause
-        self._targets, self._settings, self._gate, self._vantage = targets, settings, gate, vantage
-        self._emit = emit
         self._place = "from here"
-        self._method = Method(settings, gate, vantage)
+        self._targets, self._settings, self._gate, self._vantage = targets, settings, gate, vantage
+        self._left_out: set[Address] = set()  # of this round
+        self._allowed()
 
     async def run(self) -> None:
-        await run_rounds(self._settings, self.run_round)
+        due, rounds = monotonic(), self._settings.rounds
+        for number in range(1, rounds + 1):
+            if (pause := due - monotonic()) > 1:
+                log.info("round %d of %d starts in %.0f s", number, rounds, pause)
+            await asyncio.sleep(pause)
+            due = next_due(due, monotonic(), self._settings.every)
+            await self.run_round(number)
 
-    async def run_round(self, number: int, done: Container[tuple[Address, str]] = ()) -> None:
-        """Leaves out the addresses and protocols in `done`."""
-        # An exclusion that has been lifted since the last round adds to the addresses.
-        self._gate.require_contact(make_plan(self._targets, self._settings, self._gate).public)
-        waiting = self._order(number)
-        before = self.local_errors.copy()
-
-        async def work() -> None:
-            for ip, routes in waiting:
-                await self._visit(ip, [route for route in routes if (ip, route.protocol) not in done], number)
-
-        await together(work() for _ in range(self._settings.concurrency))
+    async def run_round(self, number: int, done: Container[object] = ()) -> None:
+        """Leaves out the rows whose keys are in `done`."""
+        before, self._left_out = self.local_errors.copy(), set()
+        await self._visit(self._allowed(), number, done)
         for cause, count in (self.local_errors - before).items():
             some = f"{count:,} measurement{'s' * (count != 1)}"
             log.warning("round %d: %s could not be made %s: %s", number, some, self._place, cause)
 
-    def _order(self, number: int) -> Iterator[tuple[Address, list[Route]]]:
-        chance = shuffler(self._settings, self._vantage, number)
-        targets = allowed(self._targets, self._gate)
-        chance.shuffle(targets)
-        return iter([(target.ip, chance.sample(target.routes, len(target.routes))) for target in targets])
+    @abstractmethod
+    async def _visit(self, targets: list[Target], number: int, done: Container[object]) -> None:
+        """Makes each measurement in `_measuring`, and none at an address in `_left_out`."""
 
-    async def _visit(self, ip: Address, routes: Sequence[Route], number: int) -> None:
-        for route in routes:
-            try:
-                samples = await self._method.measure(ip, route, number)
-            except AttemptFailed as error:
-                if error.failure is Failure.EXCLUDED:
-                    log.info("%s is excluded now, and is left out", ip)
-                    return
-                self.local_errors[error.detail] += 1
+    def _allowed(self) -> list[Target]:
+        # An exclusion that has been lifted since the last round adds to the addresses.
+        targets = allowed(self._targets, self._gate)
+        self._gate.require_contact(count_public(targets))
+        return targets
+
+    def _chance(self, number: int) -> random.Random:
+        # Vantage points differ in their order, so that they seldom meet at a resolver.
+        seed = self._settings.seed
+        return random.Random(None if seed is None else f"{seed} {self._vantage} {number}")
+
+    @contextmanager
+    def _measuring(self, ip: Address) -> Iterator[None]:
+        """An exclusion or our own trouble ends the block, and is no result."""
+        try:
+            yield
+        except AttemptFailed as error:
+            if error.failure is Failure.EXCLUDED:
+                log.info("%s is excluded now, and is left out", ip)
+                self._left_out.add(ip)
             else:
-                self._emit(samples)
+                self.local_errors[error.detail] += 1

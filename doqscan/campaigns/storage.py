@@ -1,37 +1,23 @@
-"""A campaign as the inventory holds it: settings, targets and vantage points."""
+"""A campaign as the inventory holds it: settings, targets, vantage points, exclusions and rows."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
-from typing import Generic, TypeVar
-from uuid import UUID
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
-from blocklists.reserved import RESERVED
+from blocklists.sets import AddressSet
 from doqscan.background import beside
+from doqscan.campaigns.kind import Campaign, Emit, Kind, R
+from doqscan.campaigns.rounds import Rounds
+from doqscan.campaigns.settings import Settings
+from doqscan.campaigns.targets import Target, count_public
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
 from doqscan.inventory.writing.samples import SampleWriter
-from doqscan.measure.rounds import Measurement
-from doqscan.measure.sample import Sample
-from doqscan.measure.settings import CampaignSettings, MeasureSettings
-from doqscan.measure.targets import Target
 
 LOOK_SECONDS = 2.0
-
-Settings = TypeVar("Settings", bound=CampaignSettings)
-
-
-@dataclass(frozen=True)
-class Campaign(Generic[Settings]):
-    id: int
-    token: UUID
-    settings: Settings
-    targets: Sequence[Target]
-    vantages: Sequence[str]
-    gate: GateSettings  # without lists: what they excluded is not among the targets
 
 
 async def create_campaign(
@@ -49,7 +35,7 @@ async def create_campaign(
     if gate.trouble:
         raise DoqscanError(f"cannot tell which targets are excluded: {gate.trouble}")
     targets = [target for target in targets if gate.allows(target.ip)]
-    gate.require_contact(sum(target.ip not in RESERVED for target in targets))
+    gate.require_contact(count_public(targets))
     async with inventory.pool.acquire() as connection, connection.transaction():
         row = await inventory.queries.add_campaign(
             connection,
@@ -88,38 +74,60 @@ async def cancel_campaign(inventory: Inventory, campaign_id: int) -> None:
         raise InputError(f"there is no campaign {campaign_id}; the view campaign_overview lists them")
 
 
+@dataclass(frozen=True)
+class CampaignExclusions:
+    """For a worker's gate: what was excluded where the campaign was started."""
+
+    addresses: AddressSet
+
+    def load(self) -> AddressSet:
+        return self.addresses
+
+    def close(self) -> None:
+        pass
+
+
+async def share_exclusions(inventory: Inventory, campaign_id: int, gate: Gate) -> None:
+    if (excluded := gate.current()) is None:
+        raise DoqscanError(f"cannot tell what is excluded: {gate.trouble}")
+    await inventory.queries.add_campaign_exclusions(
+        inventory.pool, campaign_id=campaign_id, excluded=excluded.to_bytes()
+    )
+
+
+async def shared_exclusions(inventory: Inventory, campaign_id: int) -> CampaignExclusions:
+    stored = await inventory.queries.campaign_exclusions(inventory.pool, campaign_id=campaign_id)
+    if stored is None:
+        raise DoqscanError(
+            f"the exclusions of campaign {campaign_id} are missing; cancel it, and start another"
+        )
+    return CampaignExclusions(AddressSet.from_bytes(stored))
+
+
 class Cancelled(DoqscanError):
     """Somebody cancelled the campaign."""
 
 
 @asynccontextmanager
 async def recording(
-    inventory: Inventory, campaign: Campaign[Settings], table: str
-) -> AsyncIterator[SampleWriter]:
-    """Stores the campaign's rows in `table`. Raises Cancelled in the block."""
-    async with (
-        SampleWriter(inventory, campaign.id, campaign.token, table=table) as writer,
-        beside(_watch_for_cancellation(inventory, campaign.id)),
-    ):
-        yield writer
-
-
-@asynccontextmanager
-async def measuring(
     inventory: Inventory,
-    campaign: Campaign[MeasureSettings],
+    kind: Kind[Settings, R],
+    campaign: Campaign[Settings],
     gate: Gate,
     vantage: str,
-    emit: Callable[[Sequence[Sample]], None] = lambda samples: None,
-) -> AsyncIterator[Measurement]:
-    """A measurement whose samples go to the inventory, and to `emit`. Raises Cancelled in the block."""
-    async with recording(inventory, campaign, "samples") as writer:
+    emit: Emit[R] = lambda rows: None,
+) -> AsyncIterator[Rounds[Settings]]:
+    """Rounds whose rows go to the inventory, and to `emit`. Raises Cancelled in the block."""
+    async with (
+        SampleWriter(inventory, campaign.id, campaign.token, table=kind.table) as writer,
+        beside(_watch_for_cancellation(inventory, campaign.id)),
+    ):
 
-        def keep(samples: Sequence[Sample]) -> None:
-            writer.add(sample.to_json() for sample in samples)
-            emit(samples)
+        def keep(rows: Sequence[R]) -> None:
+            writer.add(row.to_json() for row in rows)
+            emit(rows)
 
-        yield Measurement(campaign.targets, campaign.settings, gate, vantage, keep)
+        yield kind.rounds(campaign, gate, vantage, keep)
 
 
 async def _watch_for_cancellation(inventory: Inventory, campaign_id: int) -> None:

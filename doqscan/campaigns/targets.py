@@ -1,18 +1,21 @@
 """The resolvers to measure, and how each protocol is reached at them."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 from blocklists.addresses import Address, unmapped
-from doqscan.measure.settings import CampaignSettings
-from scanner.quic import DOQ_PORTS
-from verifier.record import Endpoint, Failure, Status
+from blocklists.gate import Gate
+from blocklists.reserved import RESERVED
+from doqscan.campaigns.settings import CampaignSettings
+from scanner.quic import DOQ_PORTS, STANDARD_PORT
+from verifier.record import OUR_FAILURES, Endpoint, Status
 
 log = logging.getLogger(__name__)
 
-_STANDARD_PORT = 853
+# From the least set-up to the most.
+PROTOCOL_ORDER = ("do53_udp", "do53_tcp", "doq", "doh3", "dot", "doh")
 _UNSUPPORTED = (Status.FAILED, Status.HANDSHAKE)
 
 
@@ -81,7 +84,7 @@ def _target(
         if settings.protocols is None and protocol != "doq" and _lacks(found):
             continue
         if protocol == "doq":
-            ports = sorted(set(doq_ports), key=lambda port: (port != _STANDARD_PORT, -port))
+            ports = sorted(set(doq_ports), key=lambda port: (port != STANDARD_PORT, -port))
         else:
             ports = [found.get("port") or dialing.port_of(protocol)]
         name = own_name or dialing.sni or found.get("server_name")
@@ -91,5 +94,14 @@ def _target(
 
 
 def _lacks(result: Mapping[str, Any]) -> bool:
-    ours = result.get("failure") in (Failure.EXCLUDED, Failure.LOCAL_ERROR)
-    return result.get("status") in _UNSUPPORTED and not ours
+    return result.get("status") in _UNSUPPORTED and result.get("failure") not in OUR_FAILURES
+
+
+def allowed(targets: Sequence[Target], gate: Gate) -> list[Target]:
+    # While the gate is paused, counting too many is the safe side.
+    excluded = gate.current() or ()
+    return [target for target in targets if target.ip not in excluded]
+
+
+def count_public(targets: Sequence[Target]) -> int:
+    return sum(target.ip not in RESERVED for target in targets)

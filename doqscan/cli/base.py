@@ -2,6 +2,7 @@
 
 import asyncio
 import difflib
+import logging
 import os
 import signal
 import sys
@@ -14,13 +15,17 @@ from click.core import ParameterSource
 from tqdm import tqdm
 
 from blocklists.errors import InputError
-from doqscan.cli.config import FlagOnly, as_default, key_of, read_config, read_table, settable
+from doqscan.cli.config import FlagOnly, as_default, key_of, own_keys, read_config, read_table, settable
 from doqscan.cli.messages import show_messages
 from doqscan.location import Location
+
+log = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
 
 LOG_FORMATS = ("text", "json")
+SHORT_HELP = 18  # options; more are listed under headings
+_WRITTEN = ("output", "pcap")  # the files for which - is not standard input
 # ZMap's long flags, old and new, and ours. They are read, but neither shown nor keys of the configuration.
 _ZMAP_FLAGS = {
     **dict.fromkeys(("blocklist-file", "blacklist-file"), "blocklist"),
@@ -91,7 +96,8 @@ class Command(click.Command):
         self.context_settings["token_normalize_func"] = lambda word: _ZMAP_FLAGS.get(word, word)
         self.params += _shared_options()
         for key, option in settable(self).items():
-            option.envvar = option.envvar or f"DOQSCAN_{key.upper()}"
+            scope = f"{self.name}_" if key in own_keys(self) else ""
+            option.envvar = f"DOQSCAN_{scope}{key}".upper()
         for parameter in self.params:
             if isinstance(parameter.type, click.Choice):
                 parameter.type.case_sensitive = False
@@ -115,11 +121,53 @@ class Command(click.Command):
         if log_format not in LOG_FORMATS:
             raise InputError(f"the log format is text or json, not {log_format!r}")
         show_messages(log_format)
+        self._refuse_shared_input(ctx)
+        self._tell_of_unused_keys(ctx)
         return rest
+
+    def _refuse_shared_input(self, ctx: click.Context) -> None:
+        """The second to read would find it empty, and that may be the blocklist."""
+        readers: dict[str, None] = {}
+        for parameter in self.params:
+            name = str(parameter.name)
+            given = value if isinstance(value := ctx.params.get(name), list | tuple) else [value]
+            is_file = getattr(parameter.type, "allow_dash", False) and name not in _WRITTEN
+            if (is_file or name == "targets") and "-" in given:
+                flag = parameter.opts[0] if isinstance(parameter, click.Option) else "FILE"
+                readers["-i" if name == "targets" else flag] = None
+        if len(readers) > 1:
+            raise InputError(f"only one list can come from standard input, and not {' and '.join(readers)}")
+
+    def _tell_of_unused_keys(self, ctx: click.Context) -> None:
+        """Whoever meant such a setting for this command must not be left to think that it applies."""
+        for key, option in own_keys(self).items():
+            if ctx.get_parameter_source(str(option.name)) is not ParameterSource.DEFAULT:
+                continue
+            if os.environ.get(variable := f"DOQSCAN_{key.upper()}"):
+                log.warning("%s is for other commands; `%s` reads %s", variable, self.name, option.envvar)
+            elif key in ctx.meta.get("doqscan.general", ()):
+                log.warning("the top-level `%s` is for other commands; set it under [%s]", key, self.name)
 
     def _formats(self) -> Sequence[str]:
         kinds = (parameter.type for parameter in self.params if "--format" in parameter.opts)
         return next((kind.choices for kind in kinds if isinstance(kind, click.Choice)), ())
+
+    def option_groups(self, ctx: click.Context) -> dict[str, list[click.Option]]:
+        groups: dict[str, list[click.Option]] = {"Options": []}
+        for option in self.get_params(ctx):
+            if isinstance(option, click.Option) and not option.hidden:
+                heading = getattr(option, "heading", "Options") if option.expose_value else "Every command"
+                groups.setdefault(heading, []).append(option)
+        return groups
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        if len(self.params) <= SHORT_HELP:
+            super().format_options(ctx, formatter)
+            return
+        for heading, options in self.option_groups(ctx).items():
+            if rows := [row for option in options if (row := option.get_help_record(ctx))]:
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         super().format_epilog(ctx, formatter)

@@ -1,11 +1,24 @@
 """Renders the records of one address as a card, for an operator who checks their own server."""
 
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 
 import click
 
 from doqscan.formats.tables import printable
-from verifier.record import Certificate, Designation, Failure, ProtocolResult, Record, Status, Verdict
+from verifier.record import (
+    Answer,
+    Audit,
+    Certificate,
+    Control,
+    Designation,
+    Endpoint,
+    Failure,
+    ProtocolResult,
+    Record,
+    Status,
+    Verdict,
+)
 
 _TITLES = {"do53_udp": "Do53/UDP", "do53_tcp": "Do53/TCP", "dot": "DoT", "doh": "DoH", "doh3": "DoH3"}
 _COLOURS = {Status.FAILED: "red", Status.HANDSHAKE: "yellow"}
@@ -14,7 +27,7 @@ _MAX_LISTED = 8
 
 
 def render_card(records: Sequence[Record]) -> str:
-    records = sorted(records, key=lambda record: record.port)
+    records = sorted(records, key=lambda record: (-(record.status or Status.FAILED).rank, record.port))
     first = records[0]
     lines = [click.style(str(first.ip), bold=True), ""]
     if any(record.failure is Failure.EXCLUDED for record in records):
@@ -23,6 +36,8 @@ def render_card(records: Sequence[Record]) -> str:
     others = {name: result for name, result in first.protocols.items() if result}
     for record in probed:
         lines += _protocol("DoQ", record.port, record, _doq_facts(record))
+        if record.audit:
+            lines += _audit(record.audit)
     for name, result in others.items():
         lines += _protocol(_TITLES[name], result.port, result, _other_facts(result))
     dox = {record.dox for record in records}
@@ -31,6 +46,10 @@ def render_card(records: Sequence[Record]) -> str:
     verdicts: list[Verdict] = [*probed, *others.values()]
     for certificate in {v.certificate.sha256: v.certificate for v in verdicts if v.certificate}.values():
         lines += ["", *_certificate(certificate)]
+    if first.status:
+        name = f"#{first.server_name}" if first.server_name else ""
+        target = printable(f"{Endpoint(first.ip, first.port)}{name}")
+        lines += ["", f"  To test it against RFC 9250: doqscan check {shlex.quote(target)}"]
     return "\n".join([*lines, ""])
 
 
@@ -47,6 +66,8 @@ def _protocol(title: str, port: int, verdict: Verdict, facts: Iterable[str]) -> 
 
 
 def _doq_facts(record: Record) -> Iterator[str]:
+    if record.answer:
+        yield _answer(record.answer)
     if record.verified:
         yield from _session_facts(record)
     if record.quic_fingerprint:
@@ -63,6 +84,7 @@ def _session_facts(record: Record) -> Iterator[str]:
     yield f"accepts {' '.join(record.versions)}; {' '.join(record.alpns)}" + (
         "" if record.exhaustive else " (and perhaps more)"
     )
+    yield _joined(record.cipher_suite, record.key_exchange, _flag("post-quantum", record.post_quantum))
     lifetime = f" (tickets last {record.ticket_lifetime} s)" if record.resumption else ""
     yield _joined(
         _flag("resumption", record.resumption, lifetime),
@@ -75,6 +97,29 @@ def _session_facts(record: Record) -> Iterator[str]:
         yield "the handshake hit the amplification limit: a shorter chain would save a round trip"
     if record.asks_client_certificate:
         yield "asks for a client certificate"
+
+
+def _answer(answer: Answer) -> str:
+    return _joined(
+        f"answer {' '.join(answer.addresses[:_MAX_LISTED])}" if answer.addresses else "no address",
+        None if answer.ttl is None else f"TTL {answer.ttl} s",
+        f"flags {' '.join(answer.flags)}" if answer.flags else None,
+        *(f"extended error {code}" for code in answer.extended_errors),
+        f"{answer.size} bytes{' padded' * answer.padded}",
+    )
+
+
+def _audit(audit: Audit) -> Iterator[str]:
+    known = {True: "yes", False: "no", None: "unknown"}
+    filters = "unknown" if audit.filters is None else " ".join(audit.filters) or "none"
+    yield _row("  audit", f"honest: {known[audit.honest]}, DNSSEC: {known[audit.dnssec]}, filters: {filters}")
+    for each in audit.responses:
+        if each.right is False and each.control in (Control.KNOWN, Control.ABSENT):
+            name = each.name if each.control is Control.KNOWN else f"an absent name in {each.name}"
+            said = " ".join(each.addresses[:_MAX_LISTED]) or f"no address ({each.rcode})"
+            yield _row("", f"it gives {said} for {name}")
+    if audit.egress:
+        yield _row("", f"its queries leave from {audit.egress}")
 
 
 def _other_facts(result: ProtocolResult) -> Iterator[str]:
@@ -118,7 +163,11 @@ def _certificate(certificate: Certificate) -> Iterator[str]:
             _flag("covers the name sent", certificate.valid_for_name),
         ),
     )
+    if certificate.problem:
+        yield _row("", f"because {certificate.problem.words}")
     yield _row("  SHA-256", certificate.sha256)
+    if certificate.spki_sha256:
+        yield _row("  key SHA-256", certificate.spki_sha256)
 
 
 def _flag(name: str, value: bool | None, note: str = "") -> str | None:

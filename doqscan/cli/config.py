@@ -1,7 +1,7 @@
 """Reads the TOML file of --config into defaults for one command's options.
 
 A key is a long flag without its dashes. At the top of the file it applies to every command that has the
-flag; in a table such as `[weekly]` or `[optout.add]` it applies to that command alone, and wins.
+flag in its usual meaning; in a table such as `[weekly]` or `[optout.add]` to that command alone, and wins.
 """
 
 import difflib
@@ -14,14 +14,31 @@ import click
 
 from blocklists.errors import InputError
 from blocklists.text import read_blocks
+from doqscan.cli.flags import Option
+
+# These flags share only their name with another command's, so a top-level key or DOQSCAN_<KEY> is not theirs.
+OWN_KEYS = {
+    "check": ("ports",),
+    "import": ("port",),
+    "lab": ("seed", "week"),
+    "measure": ("concurrency",),
+    "pages": ("timeout",),
+    "status": ("listen",),
+    "targets": ("seed",),
+}
 
 
-class FlagOnly(click.Option):
+class FlagOnly(Option):
     """An option that takes no value from the environment or the configuration."""
 
 
 def key_of(option: click.Parameter) -> str:
     return max(option.opts, key=len).lstrip("-").replace("-", "_")
+
+
+def own_keys(command: click.Command) -> dict[str, click.Option]:
+    own = OWN_KEYS.get(str(command.name), ())
+    return {key: option for key, option in settable(command).items() if key in own}
 
 
 def settable(command: click.Command) -> dict[str, click.Option]:
@@ -41,7 +58,8 @@ def read_config(path: Path, ctx: click.Context) -> dict[str, Any]:
     table = read_table(path)
     _refuse_unknown_keys(path, table, ctx.find_root().command, ctx, "")
 
-    values = _keys(table)
+    general = ctx.meta["doqscan.general"] = _keys(table)
+    values = {key: value for key, value in general.items() if key not in own_keys(ctx.command)}
     for name in _command_names(ctx):
         table = table[name] if isinstance(table.get(name), dict) else {}
         inner = _keys(table)
@@ -81,6 +99,8 @@ def _refuse_unknown_keys(
     # Looking at other commands means importing them, so the running one is asked first.
     known = {"db", "log_format", *(() if prefix else settable(ctx.command))}
     for key, value in table.items():
+        if prefix + key == "weekly.lists" and isinstance(value, dict):
+            continue  # `weekly` reads them, and a slip in one must not hold up an opt-out
         if isinstance(value, dict):
             inner = command.get_command(ctx, key) if isinstance(command, click.Group) else None
             if inner is None:

@@ -17,8 +17,10 @@ from blocklists.addresses import Address
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.listing import Say, silent
+from doqscan.cli.column import given_column
 from doqscan.cli.config import FlagOnly
-from doqscan.cli.options import FILE, PORTS, Decorator
+from doqscan.cli.flags import Decorator
+from doqscan.cli.options import FILE, PORTS
 from doqscan.formats.endpoints import read_servers
 from doqscan.formats.server_lines import parse_targets
 from doqscan.formats.servers import Server
@@ -33,9 +35,9 @@ log = logging.getLogger(__name__)
 _READ_AHEAD = 256
 
 
-def endpoint_options(input_help: str, ports_help: str) -> Decorator:
+def endpoint_options(input_help: str, ports_help: str, default_ports: Sequence[int] = DOQ_PORTS) -> Decorator:
     """Passes `files` and `ports`, for an `EndpointInput`."""
-    default = ",".join(map(str, DOQ_PORTS))
+    default = ",".join(map(str, default_ports))
     files = click.option("-i", "--input", "files", cls=FlagOnly, type=FILE, multiple=True, help=input_help)
     ports = click.option("-p", "--ports", type=PORTS, default=default, show_default=True, help=ports_help)
     return lambda function: files(ports(function))
@@ -56,6 +58,7 @@ class EndpointInput:
         files: Sequence[str],
         ports: Sequence[int],
         resolver: Endpoint | None = None,
+        by_column: bool = True,  # whether --column is meant for these files
     ) -> None:
         for text in targets:
             if os.path.isfile(text) and any(
@@ -65,11 +68,13 @@ class EndpointInput:
         self._targets = targets
         self._files = [path for path in dict.fromkeys(files) if not _is_stream(path)]
         self._streams = [path for path in dict.fromkeys(files) if _is_stream(path)]
+        self._column = given_column() if by_column else None
         self._ports = ports
         self._resolver = resolver
         self._names: Names | None = None
         self.count: int | None = None  # duplicates included; None if a stream has yet to be read
         self.one_address = False  # or one name
+        self.unresolved: list[str] = []  # the names that had no address
 
     async def check(self, gate: Gate, contact: bool = True) -> None:
         """Raises for a bad line or a missing contact, before anything is sent. The gate must be open."""
@@ -111,7 +116,9 @@ class EndpointInput:
                 log.info(
                     "a URL or stamp that is not DoQ's gives only its host; flags give the ports and path"
                 )
-            for target in await self._names.targets(server, self._ports):
+            if not (found := await self._names.targets(server, self._ports)):
+                self.unresolved.append(str(server.name))
+            for target in found:
                 yield target
 
     async def _servers(self, names: Names) -> AsyncIterator[Server]:
@@ -122,7 +129,7 @@ class EndpointInput:
                 yield server
 
     def _read(self, targets: Sequence[str], files: Sequence[str], say: Say) -> Iterator[Server]:
-        return chain(*map(parse_targets, targets), *(read_servers(path, say) for path in files))
+        return chain(*map(parse_targets, targets), *(read_servers(path, say, self._column) for path in files))
 
 
 def _is_stream(path: str) -> bool:

@@ -4,12 +4,12 @@ import keyword
 import logging
 import os
 import sys
-from importlib import import_module
 from typing import NamedTuple
 
 import click
 
 from blocklists.errors import DoqscanError, InputError
+from blocklists.startup import import_for_good
 from doqscan.cli.base import Group
 from doqscan.cli.messages import show_messages
 
@@ -36,6 +36,7 @@ SECTIONS = {
         {
             "scan": "Find endpoints that speak QUIC.",
             "verify": "Find out what DNS transports some endpoints serve.",
+            "check": "Test a DoQ server of your own against RFC 9250, and say what to fix.",
             "run": "Scan, verify what replies, and store it all in the inventory.",
         },
     ),
@@ -44,10 +45,13 @@ SECTIONS = {
         {
             "export": "Print the verified resolvers of a week.",
             "trends": "Print adoption per week.",
+            "changes": "Print the resolvers that appeared, went, moved or changed.",
+            "history": "Print each week of an address, a server name or an operator.",
             "sql": "Run one read-only query on the inventory.",
             "report": "Write trends and coverage as one HTML page.",
+            "dataset": "Write all weeks as files, to release with a paper.",
             "targets": "Pick resolvers to measure.",
-            "import": "Load results from ZMap, masscan, a list or doqscan.",
+            "import": "Load results from another scanner, a list or doqscan.",
             "enrich": "Add country, continent and AS from offline databases.",
         },
     ),
@@ -82,7 +86,7 @@ class Commands(Group):
         if cmd_name not in _FOLDERS:
             return None
         module = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name
-        command: click.Command = import_module(f"doqscan.cli.commands.{_FOLDERS[cmd_name]}.{module}").cli
+        command: click.Command = import_for_good(f"doqscan.cli.commands.{_FOLDERS[cmd_name]}.{module}").cli
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -2,11 +2,10 @@
 
 import asyncio
 import functools
-import inspect
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,9 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 
 from doqscan.cli.base import configured, configured_path, location
+from doqscan.cli.column import column_option
 from doqscan.cli.config import as_default, settable
+from doqscan.cli.flags import Decorator, Option, bundle
 from doqscan.files import replacing
 from doqscan.formats.tables import FORMATS, TableWriter
 from doqscan.inventory.weeks import parse_day
@@ -23,31 +24,7 @@ from doqscan.inventory.weeks import parse_day
 if TYPE_CHECKING:
     from doqscan.exclusions.settings import GateSettings
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-
 FILE = click.Path(dir_okay=False, allow_dash=True, readable=False)  # the reader reports what is wrong
-
-
-def bundle(name: str, build: Callable[..., Any], *options: Decorator) -> Decorator:
-    """Adds the options to a command, which gets `build(their values)` as its one argument `name`.
-
-    The parameters of `build` say which values it takes.
-    """
-    parameters = list(inspect.signature(build).parameters)
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def bundled(*args: Any, **values: Any) -> Any:
-            built = build(**{parameter: values.pop(parameter) for parameter in parameters})
-            return function(*args, **values, **{name: built})
-
-        decorated: Callable[..., Any] = bundled
-        for option in reversed(options):
-            decorated = option(decorated)
-        return decorated
-
-    return decorate
-
 
 DATE = click.types.FuncParamType(parse_day)
 DATE.name = "date"
@@ -66,7 +43,7 @@ DURATION.name = "duration"
 
 def _ports(text: str) -> tuple[int, ...]:
     ports: dict[int, None] = {}
-    for part in str(text).replace(",", " ").split() or [""]:
+    for part in _words(str(text)) or [""]:
         found = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part, re.ASCII)
         if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= 65535:
             raise ValueError(f"{part!r} is not a port from 1 to 65535, or a range of them")
@@ -76,6 +53,14 @@ def _ports(text: str) -> tuple[int, ...]:
 
 PORTS = click.types.FuncParamType(_ports)  # gives each once, in the order given
 PORTS.name = "ports"
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(text.replace(",", " ").split())
+
+
+WORDS = click.types.FuncParamType(_words)
+WORDS.name = "list"
 
 
 def _with_standing_blocklists(ctx: click.Context, _: click.Parameter, given: Sequence[str]) -> list[str]:
@@ -105,39 +90,53 @@ def _contact(ctx: click.Context, _: click.Parameter, url: str | None) -> str | N
 
 
 def _gate_settings(
-    blocklist: Sequence[str], allowlist: Sequence[str], allow_reserved: bool, contact: str | None
+    blocklist: Sequence[str],
+    allowlist: Sequence[str],
+    allow_reserved: bool,
+    contact: str | None,
+    column: str | None,
 ) -> "GateSettings":
     # It brings in numpy, which commands that only read should not wait for.
     from doqscan.exclusions.settings import GateSettings
 
     return GateSettings(
-        allow_reserved=allow_reserved, blocklists=blocklist, allowlists=allowlist, contact=contact
+        allow_reserved=allow_reserved,
+        blocklists=blocklist,
+        allowlists=allowlist,
+        contact=contact,
+        column=column,
     )
 
 
-contact_option = click.option(
+_excluding = functools.partial(click.option, cls=Option, heading="Exclusions")
+contact_option = _excluding(
     "--contact",
     metavar="URL",
     callback=_contact,
     help="Who is scanning, and how to opt out. Needed for more than 256 public addresses.",
 )
+blocklist_option = _excluding(
+    "-b",
+    "--blocklist",
+    type=FILE,
+    multiple=True,
+    callback=_with_standing_blocklists,
+    help="Send nothing to the addresses in this file or HTTPS URL. Repeatable; wins over -w.",
+)
+allow_reserved_option = _excluding(
+    "--allow-reserved", is_flag=True, help="Allow private and loopback ranges. Opt-outs stay."
+)
 
 gate_options = bundle(
     "gate_settings",
     _gate_settings,
-    click.option(
-        "-b",
-        "--blocklist",
-        type=FILE,
-        multiple=True,
-        callback=_with_standing_blocklists,
-        help="Send nothing to the addresses in this file or HTTPS URL. Repeatable; wins over -w.",
-    ),
-    click.option(
+    blocklist_option,
+    _excluding(
         "-w", "--allowlist", type=FILE, multiple=True, help="Send only to addresses in this file. Repeatable."
     ),
-    click.option("--allow-reserved", is_flag=True, help="Allow private and loopback ranges. Opt-outs stay."),
+    allow_reserved_option,
     contact_option,
+    column_option("-i and -w", cls=Option, heading="Exclusions"),
 )
 
 
@@ -160,7 +159,7 @@ class Output:
 
     @contextmanager
     def open(self) -> Iterator[IO[str]]:
-        if self.path is None:
+        if self.path is None or self.path == "-":
             yield sys.stdout
             return
         interruption = None
@@ -177,6 +176,11 @@ class Output:
         with self.open() as stream, TableWriter(stream, self.format, columns) as table:
             yield table
 
+    def write(self, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+        with self.table(columns) as table:
+            for row in rows:
+                table.write(row)
+
 
 def output_options(*extra_formats: str) -> Decorator:
     formats = (*FORMATS, *extra_formats)
@@ -187,9 +191,10 @@ def output_options(*extra_formats: str) -> Decorator:
         default = "table" if path is None and sys.stdout.isatty() else "csv"
         return Output(format or (suffix if suffix in ("json", "jsonl") else default), path)
 
+    option = functools.partial(click.option, cls=Option, heading="Output")
     return bundle(
         "output",
         build,
-        click.option("--format", type=click.Choice(formats), help="[default: table on a terminal, else csv]"),
-        click.option("-o", "--output", type=FILE, help="Write to this file instead of standard output."),
+        option("--format", type=click.Choice(formats), help="[default: table on a terminal, else csv]"),
+        option("-o", "--output", type=FILE, help="Write to this file instead of standard output."),
     )

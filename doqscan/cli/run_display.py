@@ -1,32 +1,28 @@
 """Shows a scan and its verification side by side."""
 
-from typing import Self
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 
 from doqscan.cli.base import progress
-from doqscan.cli.scan_display import ScanProgress
-from doqscan.jobs.shard import Progress
+from doqscan.cli.scan_display import ScanProgress, show_plan
+from doqscan.jobs.pipeline import Progress, Watcher
+from doqscan.jobs.shard import Display
 from scanner.plan import Plan
 
 
-class RunProgress:
-    """A watcher for `run_shard`: two bars on a terminal, and the scan's summary at the end."""
+@contextmanager
+def _bars(plan: Plan) -> Iterator[Watcher]:
+    """Two bars on a terminal, and the scan's summary at the end."""
+    with ScanProgress(plan) as scan, closing(progress(0, " endpoints", "verify")) as bar:
 
-    def __init__(self, plan: Plan) -> None:
-        self._scan = ScanProgress(plan)
-        self.scan_id: int | None = None
+        def watch(state: Progress) -> None:
+            if state.update.position and state.update is not scan.last:
+                scan.add(state.update)
+            bar.total = state.queued
+            bar.set_postfix_str(f"backlog {state.backlog:,}", refresh=False)
+            bar.update(state.checked - bar.n)
 
-    def __enter__(self) -> Self:
-        self._scan.__enter__()
-        self._bar = progress(0, " endpoints", "verify")
-        return self
+        yield watch
 
-    def __call__(self, state: Progress) -> None:
-        self.scan_id = state.scan_id
-        if state.update.position and state.update is not self._scan.last:
-            self._scan.add(state.update)
-        self._bar.total = state.queued
-        self._bar.update(state.checked - self._bar.n)
 
-    def __exit__(self, *_: object) -> None:
-        self._bar.close()
-        self._scan.__exit__()
+TERMINAL = Display(show_plan, _bars)

@@ -12,6 +12,7 @@ from doqscan.cli.base import progress
 from doqscan.cli.messages import counted
 from doqscan.cli.options import Output
 from doqscan.exclusions.accounts import all_excluded
+from scanner.matching.retries import TRIES
 from scanner.plan import Plan, list_targets, make_plan
 from scanner.settings import ScanSettings
 from scanner.updates import Counters, Update
@@ -19,7 +20,7 @@ from scanner.updates import Counters, Update
 log = logging.getLogger(__name__)
 
 
-def show_plan(plan: Plan, settings: ScanSettings, gate: Gate | None = None) -> None:
+def show_plan(plan: Plan, settings: ScanSettings, gate: Gate | None = None, verifying: bool = True) -> None:
     """On standard error, before the first probe. The gate tells what left a plan empty."""
     shard = f", shard {settings.shard} of {settings.shards}" if settings.shards > 1 else ""
     ports = ",".join(map(str, settings.ports)) if len(settings.ports) < 9 else f"({len(settings.ports)})"
@@ -49,6 +50,13 @@ def show_plan(plan: Plan, settings: ScanSettings, gate: Gate | None = None) -> N
             counted(plan.second_stage.probes, "probe"),
             _size(plan.second_stage.bytes),
         )
+    if settings.outage_wait and plan.addresses:
+        log.info(
+            "To notice an outage, endpoints that have replied are probed again: at most one a second, "
+            "and a public one at most once a minute."
+        )
+    if verifying and plan.addresses:
+        _show_cost_of_replies(plan, settings)
     if plan.prefix_limited:
         log.info(
             "The rate is lowered so that no /24 or /48 gets over %g a second%s (--prefix-rate).",
@@ -59,8 +67,24 @@ def show_plan(plan: Plan, settings: ScanSettings, gate: Gate | None = None) -> N
         log.warning("%s", all_excluded(gate, settings.targets) if gate else "every target is excluded")
 
 
+def _show_cost_of_replies(plan: Plan, settings: ScanSettings) -> None:
+    each = TRIES + settings.repeat + TRIES  # its token, a second probe, and that one's token
+    rate = plan.second_stage.rate if plan.second_stage else plan.rate
+    log.info(
+        "Verifying and second tries come on top. A responder that sends Retry and falls silent gets %d more "
+        "packets%s.",
+        each,
+        f", or {_duration(1000 * each / rate)} for a thousand of them" if rate else "",
+    )
+
+
 def preview(
-    settings: ScanSettings, gate: Gate, output: Output, listing: bool, resume: Mapping[str, Any] | None = None
+    settings: ScanSettings,
+    gate: Gate,
+    output: Output,
+    listing: bool,
+    resume: Mapping[str, Any] | None = None,
+    verifying: bool = True,
 ) -> None:
     """Prints what `--list-targets` asks for, or else what `--dry-run` does. Sends nothing."""
     if listing:
@@ -71,7 +95,7 @@ def preview(
             )
         return
     plan = make_plan(settings, gate)
-    show_plan(plan, settings, gate)
+    show_plan(plan, settings, gate, verifying)
     if output.format == "json":
         with output.open() as stream:
             stream.write(json.dumps(plan.to_json()) + "\n")
@@ -104,7 +128,8 @@ class ScanProgress:
         found = f"{counters.responders:,} found"
         if self._plan.second_stage:
             found = f"{counters.accepted:,} accepted, {found}"
-        self._bar.set_postfix_str("paused" if update.paused else found, refresh=False)
+        state = "paused: the path is down" if update.path_down else "paused" if update.paused else found
+        self._bar.set_postfix_str(state, refresh=False)
         self._bar.update(sent - self._bar.n)
         if update.responders and sys.stdout.isatty():
             self._bar.clear()  # rows are about to share the terminal
@@ -129,6 +154,8 @@ def show_summary(counters: Counters, seconds: float, scouted: bool = False) -> N
         _duration(seconds),
         extra={"fields": counters.to_json()},
     )
+    if counters.outages:
+        log.warning("the path was down %s", "once" if counters.outages == 1 else f"{counters.outages} times")
     if counters.unroutable:
         log.warning(
             "%s skipped as unroutable: no route, broadcast or multicast, or refused by the firewall",

@@ -5,7 +5,6 @@ import os
 import re
 import socket
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
 import click
@@ -15,11 +14,12 @@ from blocklists.lists import read_list
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from doqscan.cli.base import typed
-from doqscan.cli.options import DURATION, FILE, PORTS, Decorator, bundle
+from doqscan.cli.column import given_column
+from doqscan.cli.flags import bundle, flags_of
+from doqscan.cli.options import DURATION, FILE, PORTS, WORDS
 from scanner.probes.kinds import PROBES
 from scanner.settings import DEFAULT_RATE, SEND_PATHS, ScanSettings
 
-_DEFAULTS = {field.name: field.default for field in fields(ScanSettings)}
 _MULTIPLIERS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
 _INTERFACE = re.compile(r"(eth|em|bond|wlan|tun|wg)\d+|(en|wl)([ops]\d\w*|x[0-9a-f]{12})")
 
@@ -48,72 +48,37 @@ def _port_range(text: str | int) -> tuple[int, int]:
     return int(found[1]), int(found[2] or found[1])
 
 
-def _names(text: str) -> tuple[str, ...]:
-    return tuple(text.replace(",", " ").split())
+_target = flags_of(ScanSettings, "Targets")
+_probe = flags_of(ScanSettings, "Probes")
+_pace = flags_of(ScanSettings, "Pace")
+_path = flags_of(ScanSettings, "Sending")
 
-
-def _setting(*names: str, **more: Any) -> Decorator:
-    """An option for the field of `ScanSettings` that has its name, with that field's default."""
-    name = names[-1].lstrip("-").replace("-", "_")
-    default = _DEFAULTS[name]
-    if isinstance(default, tuple):
-        default = ",".join(map(str, default))
-    if isinstance(default, float):
-        default = f"{default:g}"
-    return click.option(*names, default=default, show_default=default is not None, **more)
-
-
-ports_option = _setting("-p", "--ports", type=PORTS, help="UDP ports, and ranges of them.")
-probe_option = _setting(
-    "--probe", "probes", type=_names, metavar="KINDS", help=f"Any of {', '.join(PROBES)}."
+ports_option = _target("-p --ports", None, "UDP ports, and ranges of them.", type=PORTS)
+probe_option = _probe("--probe probes", "KINDS", f"Any of {', '.join(PROBES)}.", type=WORDS)
+scout_option = _probe("--scout", None, "Send a TCP SYN first, and the probes only where it is accepted.")
+scout_port_option = _probe("--scout-port", "PORT", "The TCP port of that SYN.")
+rate_option = _pace(
+    "-r --rate", "N", f"Probes a second; 0: no limit.  [default: {DEFAULT_RATE:g}]", type=_amount
 )
-rate_option = _setting(
-    "-r",
-    "--rate",
-    type=_amount,
-    metavar="N",
-    help=f"Probes a second; 0: no limit.  [default: {DEFAULT_RATE:g}]",
+bandwidth_option = _pace("-B --bandwidth", "BITS", "Bits a second on the wire, such as 100M.", type=_amount)
+sender_option = _path(
+    "--sender", None, "A packet socket (root), or a UDP socket.", type=click.Choice(SEND_PATHS)
 )
-bandwidth_option = _setting(
-    "-B", "--bandwidth", type=_amount, metavar="BITS", help="Bits a second on the wire, such as 100M."
-)
-sender_option = _setting(
-    "--sender", type=click.Choice(SEND_PATHS), help="A packet socket (root), or a UDP socket."
-)
-scout_option = click.option(
-    "--scout", is_flag=True, help="Send a TCP SYN first, and the probes only where it is accepted."
-)
-scout_port_option = _setting("--scout-port", type=int, metavar="PORT", help="The TCP port of that SYN.")
 
 _PATH_OPTIONS = (
     sender_option,
-    _setting("--senders", type=int, metavar="N", help="Sending processes, under one rate."),
-    _setting("--interface", metavar="NAME", help="Send through this interface."),
-    _setting("-S", "--source-ip", metavar="ADDRESS", help="Send from this address."),
-    _setting(
-        "-s",
-        "--source-port",
-        "source_ports",
+    _path("--senders", "N", "Sending processes, under one rate."),
+    _path("--interface", "NAME", "Send through this interface."),
+    _path("-S --source-ip", "ADDRESS", "Send from this address."),
+    _path(
+        "-s --source-port source_ports",
+        "PORT",
+        "Send from this port, or from the first free one of a range.",
         type=_port_range,
-        metavar="PORT",
-        help="Send from this port, or from the first free one of a range.",
     ),
-    _setting("-G", "--gateway-mac", metavar="MAC", help="Address the frames to this next hop."),
+    _path("-G --gateway-mac", "MAC", "Address the frames to this next hop."),
 )
-
-
-def _send_path(
-    sender: str,
-    senders: int,
-    interface: str | None,
-    source_ip: str | None,
-    source_ports: tuple[int, int] | None,
-    gateway_mac: str | None,
-) -> dict[str, Any]:
-    return dict(locals())
-
-
-path_options = bundle("send_path", _send_path, *_PATH_OPTIONS)
+path_options = bundle("send_path", dict, *_PATH_OPTIONS)
 
 
 def no_target(advice: str) -> InputError:
@@ -130,43 +95,18 @@ def _read_targets(arguments: Sequence[str], files: Sequence[str]) -> AddressSet:
             _INTERFACE.fullmatch(name) or name in dict(socket.if_nameindex()).values()
         ):
             raise InputError(f"-i takes a file of targets; for the interface, give --interface {name}")
-        parts.append(read_list(name))
+        parts.append(read_list(name, column=given_column()))
         if not parts[-1]:
             raise InputError(f"{'standard input' if name == '-' else name} holds no address")
     return union(parts)
 
 
 def _settings(
-    targets: Sequence[str],
-    target_files: Sequence[str],
-    list_files: Sequence[str],
-    send_path: dict[str, Any],
-    ports: tuple[int, ...],
-    probes: tuple[str, ...],
-    scout: bool,
-    scout_port: int,
-    repeat: int,
-    rate: float | None,
-    bandwidth: float | None,
-    prefix_rate: float,
-    cooldown: float,
-    seed: int | None,
-    shards: int,
-    shard: int,
-    max_targets: int | str | None,
-    max_runtime: float | None,
-    pcap: str | None,
+    targets: Sequence[str], target_files: Sequence[str], list_files: Sequence[str], **named: Any
 ) -> ScanSettings:
-    named = {name: value for name, value in locals().items() if name in _DEFAULTS and name != "targets"}
-    given = click.get_current_context().params
-    if "-" in (*targets, *target_files, *list_files) and "-" in (
-        *given.get("blocklist", ()),
-        *given.get("allowlist", ()),
-    ):
-        raise InputError("standard input can hold the targets or a list for -b or -w, but not both")
-    if given.get("resume") is not None and not typed("shards"):
-        named["shards"] = max(shards, shard + 1)  # the saved scan knows the real number
-    if pcap == "-":
+    if click.get_current_context().params.get("resume") is not None and not typed("shards"):
+        named["shards"] = max(named["shards"], named["shard"] + 1)  # the saved scan knows the real number
+    if named["pcap"] == "-":
         raise InputError("--pcap needs a file: standard output is for the results")
     chosen = _read_targets(targets, target_files)
     if list_files:
@@ -176,46 +116,47 @@ def _settings(
             raise InputError(
                 "no address of the -I list lies inside the targets; to scan both, give it with -i"
             )
-    return ScanSettings(chosen, **named, **send_path)
+    return ScanSettings(chosen, **named)
 
 
-_flags = bundle(
+# The `targets` of the settings are empty if none were given.
+scan_options = bundle(
     "scan_settings",
     _settings,
     click.argument("targets", nargs=-1, metavar="[TARGET]..."),
-    click.option("-i", "--input", "target_files", type=FILE, multiple=True, help="Targets from a file."),
-    click.option(
-        "-I",
-        "--list-of-ips-file",
-        "list_files",
+    _target("-i --input target_files", None, "Targets from a file.", type=FILE, multiple=True),
+    _target(
+        "-I --list-of-ips-file list_files",
+        None,
+        "As in ZMap: targets from a file, but only those inside any other targets.",
         type=FILE,
         multiple=True,
-        help="As in ZMap: targets from a file, but only those inside any other targets.",
     ),
     ports_option,
+    _target(
+        "-n --max-targets",
+        "N",
+        "Stop after this many address and port pairs, or a share such as 10%.",
+        type=_count_or_share,
+    ),
+    _target("-e --seed", "N", "Fixes the order.  [default: random]", type=int),
+    _target("--shards", "N", "Split the scan into this many. Needs --seed."),
+    _target("--shard", "K", "The one to run, counted from 0."),
     probe_option,
     scout_option,
     scout_port_option,
-    _setting("-P", "--repeat", type=int, metavar="N", help="Send each probe this often, for lossy paths."),
+    _probe("-P --repeat", "N", "Send each probe this often, for lossy paths."),
+    _probe("--pcap", None, "Keep the replies in this capture file.", type=FILE),
     rate_option,
     bandwidth_option,
-    _setting("--prefix-rate", type=_amount, metavar="N", help="Most probes a second to a public /24 or /48."),
-    _setting("-c", "--cooldown", type=DURATION, metavar="SECONDS", help="The wait for late replies."),
-    _setting("-e", "--seed", type=int, metavar="N", help="Fixes the order.  [default: random]"),
-    _setting("--shards", type=int, metavar="N", help="Split the scan into this many. Needs --seed."),
-    _setting("--shard", type=int, metavar="K", help="The one to run, counted from 0."),
-    _setting(
-        "-n",
-        "--max-targets",
-        type=_count_or_share,
-        metavar="N",
-        help="Stop after this many address and port pairs, or a share such as 10%.",
+    _pace("--prefix-rate", "N", "Most probes a second to a public /24 or /48.", type=_amount),
+    _pace("-c --cooldown", "SECONDS", "The wait for late replies.", type=DURATION),
+    _pace("-t --max-runtime", None, "Stop sending after this long, such as 90s or 6h.", type=DURATION),
+    _pace(
+        "--outage-wait",
+        "DURATION",
+        "Seconds, or a time such as 1h, to wait for a path that is down. 0: do not watch the path.",
+        type=DURATION,
     ),
-    _setting("-t", "--max-runtime", type=DURATION, help="Stop sending after this long, such as 90s or 6h."),
-    _setting("--pcap", type=FILE, help="Keep the replies in this capture file."),
+    *_PATH_OPTIONS,
 )
-
-
-def scan_options(function: Any) -> Any:
-    """Passes `scan_settings`, whose `targets` are empty if none were given."""
-    return path_options(_flags(function))

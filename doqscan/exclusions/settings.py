@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sources import Source
 from blocklists.text import FileName, is_piped
@@ -13,7 +12,7 @@ from doqscan.exclusions.copies import copied_url
 from doqscan.inventory.watched import Register
 from doqscan.location import Location
 
-_PIPE = "-"
+PIPE = "-"  # stands for any pipe among stored lists
 _COPIES = "blocklists"  # the folder of the downloaded lists
 
 
@@ -26,13 +25,15 @@ class GateSettings:
     allowlists: Sequence[FileName] = ()
     contact: str | None = None
     db: str | None = field(default=None, repr=False)  # None: DOQSCAN_DB, or else the embedded inventory
+    column: str | None = None  # the address column of the allowlists
 
     def build(self, location: Location, sources: Iterable[Source] = ()) -> Gate:
         """A gate that also holds the inventory's opt-outs. Blocklists that are URLs are downloaded now."""
         register = Register(replace(location, url=self.db or location.url))
         files = self.downloaded(location).blocklists
         urls = {os.fspath(name): url for name in files if (url := copied_url(name, location.home / _COPIES))}
-        return Gate(self.allow_reserved, files, self.allowlists, [register, *sources], self.contact, urls)
+        sources = [register, *sources]
+        return Gate(self.allow_reserved, files, self.allowlists, sources, self.contact, urls, self.column)
 
     def downloaded(self, location: Location) -> Self:
         """With a fresh local copy in place of each URL."""
@@ -53,35 +54,23 @@ class GateSettings:
         return {
             "allow_reserved": self.allow_reserved,
             "contact": self.contact,
-            "blocklists": _lasting(self.blocklists),
-            "allowlists": _lasting(self.allowlists),
+            "blocklists": lasting(self.blocklists),
+            "allowlists": lasting(self.allowlists),
+            **({"column": self.column} if self.column else {}),
         }
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Self:
         return cls(**data)
 
-    def resumed_with(self, given: "GateSettings") -> Self:
-        """These stored settings with the blocklists of `given` added. A list from a pipe must come again."""
-        allowlists = _with_lists(self.allowlists, given.allowlists, "-w")
-        if self.allowlists and _PIPE not in self.allowlists:  # another file would widen the scan
-            allowlists = list(self.allowlists)
-        return replace(
-            self,
-            blocklists=_with_lists(self.blocklists, given.blocklists, "-b"),
-            allowlists=allowlists,
-            contact=given.contact or self.contact,
-        )
+    def resumed_with(self, given: "GateSettings") -> "GateSettings":
+        """The released name of `doqscan.jobs.resume.resumed_gate`."""
+        from doqscan.jobs.resume import resumed_gate
+
+        return resumed_gate(self, given, [name for name, value in vars(given).items() if value])
 
 
-def _with_lists(stored: Sequence[FileName], given: Sequence[FileName], flag: str) -> list[FileName]:
-    files = [name for name in stored if name != _PIPE]
-    if _PIPE in stored and not set(_lasting(given)) - set(files):
-        raise InputError(f"this scan read a list from a pipe; give it again with {flag}")
-    return list(
-        dict.fromkeys([*files, *(name if is_piped(name) else os.path.abspath(name) for name in given)])
-    )
-
-
-def _lasting(names: Sequence[FileName]) -> list[str]:
-    return [_PIPE if is_piped(name) else os.path.abspath(name) for name in names]
+def lasting(names: Sequence[FileName]) -> list[str]:
+    """The names as they are stored, to mean the same in any folder."""
+    paths = (PIPE if is_piped(name) else os.fspath(name) for name in names)
+    return [path if path == PIPE or "://" in path else os.path.abspath(path) for path in paths]

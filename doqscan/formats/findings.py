@@ -2,21 +2,30 @@
 
 import json
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from blocklists.addresses import Address, quoted
 from blocklists.errors import InputError
-from blocklists.text import FileName
+from blocklists.results.fields import first_of
+from blocklists.text import FileName, display_name
+from doqscan.formats.continents import CONTINENT_OF, CONTINENTS
 from doqscan.formats.endpoints import Row, read_rows
+from doqscan.formats.fields import Fields, Usage
 from doqscan.formats.flat_records import STATUSES, moment, record_from_columns, text
-from doqscan.formats.places import Place, parse_asn
+from doqscan.formats.places import (
+    AS_NAME_KEYS,
+    ASN_KEYS,
+    CONTINENT_KEYS,
+    COUNTRY_KEYS,
+    Place,
+    parse_asn,
+    split_as,
+)
 from verifier.record import Stage, Status
 
 log = logging.getLogger(__name__)
-
-_PLACE = ("country", "continent", "asn", "as_name")
 
 
 @dataclass
@@ -40,12 +49,18 @@ class Findings:
         return len(verified | {ip for ip, _, _ in self.responders})
 
 
-def read_findings(paths: Iterable[FileName], port: int | None, verified: bool) -> Findings:
-    """`port` is for the rows that have none."""
+def read_findings(
+    paths: Iterable[FileName],
+    port: int | None,
+    verified: bool,
+    column: str | None = None,
+    ignored: Collection[str] = (),
+) -> Findings:
+    """`port` is for the rows that have none. The columns in `ignored` are not read."""
     findings, other_ports, has_statuses = Findings(), 0, False
-    for row in _rows(paths):
+    for row in _rows(paths, verified, column, ignored):
         other_ports += port is not None and row.port not in (None, port)
-        has_statuses |= row.fields.get("status") in STATUSES
+        has_statuses |= _status(row.fields) in STATUSES
         try:
             (_add_record if verified else _add_responder)(findings, row, row.port or port)
         except InputError as error:
@@ -57,16 +72,24 @@ def read_findings(paths: Iterable[FileName], port: int | None, verified: bool) -
     return findings
 
 
-def _rows(paths: Iterable[FileName]) -> Iterator[Row]:
+def _rows(
+    paths: Iterable[FileName], verified: bool, column: str | None, ignored: Collection[str]
+) -> Iterator[Row]:
     for path in paths:
-        yield from read_rows(path)
+        yield from read_rows(path, verified, column, usage := Usage(ignored))
+        if len(usage.headings) > 1:
+            log.info("%s: %s", display_name(path), usage)
+
+
+def _status(fields: Fields) -> str:
+    return (text(fields, "status") or "").lower()
 
 
 def _add_responder(findings: Findings, row: Row, port: int | None) -> None:
     fields = row.fields
     if port is None:
         raise InputError("a responder needs a port: give --port, or --verified if these are resolvers")
-    if fields.get("status") == Status.FAILED and fields.get("stage") not in (Stage.HANDSHAKE, Stage.QUERY):
+    if _status(fields) == Status.FAILED and fields.get("stage") not in (Stage.HANDSHAKE, Stage.QUERY):
         return  # nothing came from it
     versions = fields.get("versions")
     versions = versions.split() if isinstance(versions, str) else versions
@@ -79,19 +102,30 @@ def _add_responder(findings: Findings, row: Row, port: int | None) -> None:
 
 
 def _add_record(findings: Findings, row: Row, port: int | None) -> None:
-    fields = {key.replace(" ", "_"): value for key, value in row.fields.items()}
+    fields = row.fields
     if "probe" in fields and "status" not in fields:
         raise InputError("this is the output of a scan, whose responders are not verified; drop --verified")
-    status = (text(fields, "status") or "").lower() if "status" in fields else Status.HANDSHAKE.value
-    if status not in STATUSES:
-        raise InputError(f"the status {quoted(status)} is not one of {', '.join(STATUSES)}")
+    # Another tool's status has been judged already.
+    status = _status(fields) if _status(fields) in STATUSES else Status.HANDSHAKE.value
+    if _status(fields) not in ("", status):
+        del fields.unnoted["status"]
     record = _whole(fields) if isinstance(fields.get("protocols"), dict) else record_from_columns(fields)
     record |= {"ip": str(row.ip), "port": port, "status": status}
     findings.records[row.ip, port, json.dumps(record, sort_keys=True)] = record
-    if (asn := text(fields, "asn")) and parse_asn(asn) is None:
-        raise InputError(f"{quoted(asn)} is not an AS number such as 64500")
-    if fields and any(place := Place.of(*map(fields.get, _PLACE))):
+    if any(place := _place(fields)):
         findings.places[row.ip] = findings.places.get(row.ip, Place()).completed_by(place)
+
+
+def _place(fields: Fields) -> Place:
+    def code(keys: Iterable[str], codes: Collection[str]) -> Any:
+        """A column of names, such as "Germany", stays unread."""
+        return first_of(fields, (key for key in keys if str(fields.unnoted.get(key)).upper() in codes))
+
+    asn, name = split_as(first_of(fields, (key for key in ASN_KEYS if key != "origin")) or "")
+    if asn and parse_asn(asn) is None:
+        raise InputError(f"{quoted(asn)} is not an AS number such as 64500")
+    name = first_of(fields, AS_NAME_KEYS) or name
+    return Place.of(code(COUNTRY_KEYS, CONTINENT_OF), code(CONTINENT_KEYS, CONTINENTS), asn, name)
 
 
 def _whole(fields: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,12 +6,11 @@ from typing import Any
 
 from blocklists.addresses import quoted
 from blocklists.errors import InputError
-from verifier.record import OTHER_PROTOCOLS, Failure, Stage, Status
+from verifier.record import OTHER_PROTOCOLS, OUR_FAILURES, Stage, Status
 
 Fields = Mapping[str, Any]
 
 STATUSES = [status.value for status in Status]
-_OURS = (Failure.EXCLUDED, Failure.LOCAL_ERROR)
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "0", "0.0"), False
 )
@@ -28,6 +27,10 @@ def record_from_columns(fields: Fields) -> dict[str, Any]:
     record["ddr"] = {True: [{}], False: [], None: None}[_truth(fields, "ddr")]
     if record["alpn"] and "status" not in fields and not record["stage"]:
         record["stage"] = Stage.HANDSHAKE.value  # tells the views that no query is known to have failed
+    if "honest" in fields and (audit := _given(fields, _AUDIT)):  # other tools have a `dnssec` of their own
+        record["audit"] = audit
+    if "verification_id" in fields:  # our own export; another list's `operator` may be any text
+        record |= _given(fields, {"operator": text})
     return record | _given(fields, _DETAILS)
 
 
@@ -71,6 +74,8 @@ def _if_readable(read: Callable[[Fields, str], Any]) -> Callable[[Fields, str], 
 
 _DETAILS = {
     **dict.fromkeys(("server_name", "framing", "rcode", "quic_library", "quic_fingerprint"), text),
+    **dict.fromkeys(("cipher_suite", "key_exchange"), text),
+    "post_quantum": _truth,
     **dict.fromkeys(("versions", "alpns"), _words),
     **dict.fromkeys(
         ("retry", "new_token", "amplification_limited", "asks_client_certificate"), _if_readable(_truth)
@@ -78,7 +83,11 @@ _DETAILS = {
     "ticket_lifetime": _if_readable(lambda fields, key: int(float(text(fields, key) or ""))),
     "idle_timeout": _if_readable(lambda fields, key: float((text(fields, key) or "").replace(",", "."))),
 }
-_CERTIFICATE_DETAILS = {"issuer": text, "key_type": text, "not_after": _if_readable(moment)}
+_CERTIFICATE_DETAILS = {
+    **dict.fromkeys(("issuer", "key_type", "problem", "spki_sha256"), text),
+    "not_after": _if_readable(moment),
+}
+_AUDIT = {"honest": _truth, "dnssec": _truth, "filters": _words, "egress": text}
 
 
 def _given(
@@ -118,5 +127,5 @@ def _protocol(fields: Fields, name: str) -> dict[str, Any] | None:
 def _fault_was_ours(fields: Fields, name: str) -> bool:
     """For a row without the protocol's failure. `verify` leaves `dox` empty only if no host said no."""
     if name == "doh3":  # no part of dox
-        return fields.get("failure") in _OURS
+        return fields.get("failure") in OUR_FAILURES
     return "dox" in fields and text(fields, "dox") is None

@@ -6,6 +6,28 @@ from typing import NamedTuple
 from doqscan.formats.continents import CONTINENT_OF, CONTINENTS
 
 _ASN = re.compile(r"(?:AS)?([0-9]{1,10})(?:\.0)?", re.IGNORECASE)
+_ASN_AND_NAME = re.compile(r"(AS[0-9]+)\s+(.+)", re.IGNORECASE | re.S)
+
+# The headings of each part of a place, the surest first.
+COUNTRY_KEYS = ("country_code", "country_iso_code", "countrycode", "cc", "country", "iso_code")
+CONTINENT_KEYS = ("continent_code", "continent")
+ASN_KEYS = (
+    "asn",
+    "as_number",
+    "autonomous_system_number",
+    "as",
+    "as_num",
+    "origin_as",
+    "origin_asn",
+    "origin",
+)
+AS_NAME_KEYS = ("as_name", "asname", "autonomous_system_organization", "as_org", "asn_org", "as_description")
+
+
+def split_as(value: object) -> tuple[str, str | None]:
+    """ "AS64500 Example" holds a name too."""
+    found = _ASN_AND_NAME.fullmatch(text := str(value).strip())
+    return (found[1], found[2]) if found else (text, None)
 
 
 def parse_asn(value: object) -> int | None:
@@ -30,7 +52,7 @@ class Place(NamedTuple):
             code if code in CONTINENT_OF else None,
             region if region in CONTINENTS else CONTINENT_OF.get(code),
             number or None,  # AS 0 means not routed
-            as_name if number and as_name and isinstance(as_name, str) else None,
+            as_name.replace("\xa0", " ") if number and as_name and isinstance(as_name, str) else None,
         )
 
     def completed_by(self, other: "Place") -> "Place":

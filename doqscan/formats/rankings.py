@@ -1,14 +1,16 @@
 """Reads a list of sites: a ranking such as Tranco's `rank,domain`, or one site on each line."""
 
-import csv
 import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from blocklists.addresses import quoted
+from blocklists.cells import content_lines, split_cells
 from blocklists.errors import InputError
-from blocklists.text import FileName, display_name, read_lines
+from blocklists.listing import Listing
+from blocklists.rows.choice import named_columns, told
+from blocklists.text import FileName, display_name
 from blocklists.words import clean
 from verifier.text import is_hostname
 
@@ -16,8 +18,6 @@ log = logging.getLogger(__name__)
 
 _DELIMITERS = "\t;,"
 _MAX_TITLE = 8  # lines above the first site that are neither empty nor comments
-# Neither a rank such as #1 nor a spreadsheet's error such as #N/A starts a comment.
-_COMMENT = re.compile(r"(^|\s)#(?!(\d+|N/A|[A-Z/0]+[!?])[\t;,]).*|^(//|; |```).*")
 _RANK = re.compile(r"#?(\d{1,3}(?:[,. \xa0\u202f]\d{3})+|\d+)(?:[.,]0{0,2})?", re.ASCII)
 # Generous on purpose: a mistyped site must be an error, and never pass for a title.
 _SITE = re.compile(r"\w+://.*|[a-z][\w+.-]*:\S+|\S*[^\W\d]\S*\.\S+|\S+\.[^\W\d]\S*|(\d+\.){3}\d\S*|\[.+\]\S*")
@@ -36,12 +36,15 @@ def domain_name(text: str) -> str:
 
 
 def read_ranking(
-    path: FileName, top: int | None = None, parse: Callable[[str], str] = domain_name
+    path: FileName,
+    top: int | None = None,
+    parse: Callable[[str], str] = domain_name,
+    column: str | None = None,
 ) -> list[str]:
     """The first `top` sites, each once, by rank where there are ranks. `parse` checks and spells a site."""
     ranks: dict[str, int] = {}
     in_order = True
-    for count, (number, rank, text) in enumerate(_entries(path), 1):
+    for count, (number, rank, text) in enumerate(_entries(listing := Listing(path, column=column)), 1):
         try:
             site = parse(text)
         except InputError as error:
@@ -51,12 +54,13 @@ def read_ranking(
         in_order &= rank == count
         if in_order and len(ranks) == top:  # no later line can rank higher, and there may be millions
             break
+    listing.finish()
     return sorted(ranks, key=ranks.__getitem__)[:top]
 
 
-def _entries(path: FileName) -> Iterator[tuple[int, int | None, str]]:
+def _entries(listing: Listing) -> Iterator[tuple[int, int | None, str]]:
     """The line number, the rank and the site of each row."""
-    name, lines = display_name(path), _lines(path)
+    name, lines = listing.name, content_lines(listing.lines())
     above: list[tuple[int, str]] = []
     for number, line in lines:
         delimiter = _delimiter(above[-1][1] if above else "", line)
@@ -74,7 +78,13 @@ def _entries(path: FileName) -> Iterator[tuple[int, int | None, str]]:
         return
     for title_number, title in above:
         log.info("%s:%d: skipped as a title or header: %s", name, title_number, ascii(title.strip()[:60]))
-    site_at, rank_at = _columns(_cells(above[-1][1], delimiter) if above else [], cells)
+    headings = _cells(above[-1][1], delimiter) if above else []
+    try:
+        site_at, rank_at = _columns(headings, cells, listing.column if delimiter else None)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if len(read := [at for at in (site_at, rank_at) if at is not None]) < len(headings):
+        log.info("%s: %s", name, told(headings, read, len(headings)))
     while True:
         cells = _cells(line, delimiter)
         if site_at >= len(cells) or not cells[site_at]:
@@ -88,13 +98,6 @@ def _entries(path: FileName) -> Iterator[tuple[int, int | None, str]]:
         if not (following := next(lines, None)):
             return
         number, line = following
-
-
-def _lines(path: FileName) -> Iterator[tuple[int, str]]:
-    for number, line in read_lines(path):
-        text = _COMMENT.sub("", line)
-        if clean(text).strip(_DELIMITERS + '" '):
-            yield number, text
 
 
 def _delimiter(header: str, row: str) -> str | None:
@@ -113,19 +116,16 @@ def _delimiter(header: str, row: str) -> str | None:
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return [clean(line).rstrip(",;").strip('"')]
-    if delimiter == " ":
-        return clean(line).split()
-    if '"' not in line:
-        return [clean(cell) for cell in line.split(delimiter)]
-    return [clean(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    return split_cells(line, delimiter)
 
 
-def _columns(headings: list[str], first: list[str]) -> tuple[int, int | None]:
+def _columns(headings: list[str], first: list[str], column: str | None) -> tuple[int, int | None]:
     """Where the site and the rank are: by their headings, or else by the look of the first row."""
     sites = [at for at, cell in enumerate(first) if _SITE.fullmatch(cell)]
     ranks = [at for at, cell in enumerate(first) if _RANK.fullmatch(cell) and at not in sites]
     named = dict(enumerate(headings))
     site_at = next((at for at in sites if _SITE_HEADING.fullmatch(named.get(at, ""))), sites[0])
+    site_at = named_columns(headings, len(first), column)[0] if column else site_at
     # A number after the site is a rank only under that heading: it may count visits.
     unnamed = next((at for at in ranks if at < site_at), None)
     return site_at, next((at for at in ranks if _RANK_HEADING.fullmatch(named.get(at, ""))), unnamed)

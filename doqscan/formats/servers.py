@@ -37,6 +37,8 @@ _MEANT_AS_ADDRESS = re.compile(r".*[:*].*|(.*\.)?\d[^.]*\.?|(\d+\.){3}[^.]*|[\d.
 class UnreadStamp(InputError):
     """A sound stamp, of a protocol that doqscan does not speak."""
 
+    WHY = "it is a stamp of DNSCrypt or Oblivious DoH"
+
 
 @dataclass(frozen=True)
 class Server:
@@ -59,7 +61,7 @@ def parse_server(text: str) -> Server:
     if url := _URL.fullmatch(text):
         if url[1].lower() == "sdns":
             return _stamp(text)
-        return _named(_url(text, url[1].lower(), url[2], url[3]), url[4] or "")
+        return _named(_url(text, url[1].lower().replace("doq", "quic"), url[2], url[3]), url[4] or "")
     host, mark, name = text.partition("#")
     return _named(_host_and_port(host), mark + name)
 
@@ -126,9 +128,9 @@ def _url(text: str, scheme: str, authority: str, path: str) -> Server:
 
 def _stamp(text: str) -> Server:
     """The format is that of dnscrypt.info/stamps-specifications. Hashes and bootstrap servers are ignored."""
-    encoded = text.partition("://")[2].rstrip("=")
+    encoded = text.partition("://")[2].rstrip("=").replace("-", "+").replace("_", "/")  # either alphabet
     try:
-        body = base64.b64decode(encoded + "=" * (-len(encoded) % 4), altchars="-_", validate=True)
+        body = base64.b64decode(encoded + "=" * (-len(encoded) % 4), validate=True)
         if body[0] in _UNREAD_STAMPS:
             raise UnreadStamp(f"{quoted(text)} is {_UNREAD_STAMPS[body[0]]}, which doqscan cannot speak to")
         scheme = _STAMP_SCHEMES[body[0]]

@@ -7,15 +7,14 @@ from datetime import datetime
 from typing import Any
 
 from blocklists.addresses import Address
-from scanner.quic import UNPREFIXED_ALPNS
+from scanner.quic import STANDARD_PORT, UNPREFIXED_ALPNS
 
 # What dnsproxy offers, and with it AdGuard's other clients. It sends the length prefix under every ALPN.
 _CLIENT_VERSIONS = ("v1", "v2")
 _CLIENT_ALPNS = ("doq", "doq-i02", "doq-i00", "dq")
 
 _STAMP_DOQ = b"\x04"
-_NO_PROPERTIES = bytes(8)
-_DEFAULT_PORT = 853
+_DNSSEC, _NO_FILTER = 1, 4  # a stamp's properties. We cannot know the one between them, "no logs".
 _HOST_NAME = re.compile(r"(?=.{,240}\Z)([a-z0-9]([a-z0-9-]{,61}[a-z0-9])?\.)+[a-z]([a-z0-9-]{,61}[a-z0-9])?")
 # Names that lead a client into its own machine or network, or nowhere: the special-use domains (RFC 6761),
 # those of RFC 6762 appendix G, and the ones that home routers answer for.
@@ -59,16 +58,19 @@ def certificate_obstacle(name: str | None, record: Mapping[str, Any], now: datet
     return None
 
 
-def dnsproxy(ip: Address, port: int, name: str | None) -> str:
+def dnsproxy(ip: Address, port: int, name: str | None, audit: Mapping[str, Any] | None = None) -> str:
     return f"quic://{name or _literal(ip)}:{port}"
 
 
-def stamp(ip: Address | None, port: int, name: str | None) -> str:
+def stamp(ip: Address | None, port: int, name: str | None, audit: Mapping[str, Any] | None = None) -> str:
+    audit = audit or {}
+    properties = _DNSSEC * bool(audit.get("dnssec")) | _NO_FILTER * (audit.get("filters") == [])
     address = _literal(ip) if ip else ""
     host = name or address
     # Clients take the port from the host, and the address only in place of a look-up.
-    parts = (address, "", host if port == _DEFAULT_PORT else f"{host}:{port}")
-    body = _STAMP_DOQ + _NO_PROPERTIES + b"".join(bytes([len(part)]) + part.encode() for part in parts)
+    parts = (address, "", host if port == STANDARD_PORT else f"{host}:{port}")
+    body = _STAMP_DOQ + properties.to_bytes(8, "little")
+    body += b"".join(bytes([len(part)]) + part.encode() for part in parts)
     return "sdns://" + base64.urlsafe_b64encode(body).decode().rstrip("=")
 
 

@@ -1,25 +1,23 @@
 """Forwards queries to one server, over any of the six transports."""
 
 import asyncio
+from collections import deque
 from dataclasses import replace
 from time import monotonic
 from typing import NamedTuple, Self
-from weakref import WeakSet
 
 from blocklists.gate import Gate
-from doqscan.stub.connection import Connection, Lost, Moved
-from doqscan.stub.wire import TC, Outgoing, Question, Reply, read_request
+from doqscan.forwarding.connection import Lost
+from doqscan.forwarding.pool import Pool
+from doqscan.forwarding.resumption import Resumption
+from doqscan.forwarding.wire import AD, TC, Outgoing, Question, Reply, read_request
 from verifier.certificates.chain import Authorities
 from verifier.clients import CLIENTS, Client, Link, Options, Session
-from verifier.clients.quic import QuicClient
 from verifier.failures import AttemptFailed
 from verifier.record import Endpoint, Failure
 
 TIMEOUT = 4.0
 IDLE_SECONDS = 25.0  # many NATs forget a UDP flow after 30
-# One takes the queries. The others were retired, because they had no stream left, and are finishing theirs.
-MAX_CONNECTIONS = 4
-_QUIC_SILENCE = 1.0  # a live server acknowledges at once, and a restarted one may ignore us
 _FIRST_RESEND = 0.5
 _MAX_FRUITLESS = 3  # connections: a stale one, one that is resumed, and a cold one
 _HANDSHAKES_KEPT = 64
@@ -34,7 +32,8 @@ class Forwarder:
     """Opens a connection when it needs one, and sends a query again whose connection ends.
 
     With `authorities`, the certificate must be trusted, and valid for the session's server name or, without
-    one, for the address.
+    one, for the address. Only then, and over an encrypted transport, is the AD bit passed on (RFC 4035
+    section 4.9.3). A `private` one does not say who it is, and forbids the server to pass our address on.
     """
 
     def __init__(
@@ -47,13 +46,14 @@ class Forwarder:
         zero_rtt: bool = True,
         authorities: Authorities | None = None,
         timeout: float = TIMEOUT,
+        resumption: Resumption | None = None,
+        private: bool = False,
     ) -> None:
         self.protocol = protocol
         self.endpoint = endpoint
         self.session = session or Session()  # for the next connection
         if protocol == "dot" and self.session.alpns is None:
             self.session = replace(self.session, alpns=())  # DoT needs none, and Hickory rejects "dot"
-        self.handshakes: list[Handshake] = []  # since the last `drop`
         self._kind = CLIENTS["do53_tcp" if protocol == "do53_udp" else protocol]
         self._gate = gate
         self._authorities = authorities
@@ -62,15 +62,24 @@ class Forwarder:
             timeout=max(IDLE_SECONDS, timeout),
             zero_rtt=zero_rtt,
             thrifty=True,
+            anonymous=private,
             vet=self._vet if authorities else None,
         )
         self._cold = self.session.cold()
-        self._takes_token = True
-        self._token_failed = False
-        self._current: Connection | None = None
-        self._began_cold = self._began_with_token = False  # the current connection
-        self._noted: WeakSet[Connection] = WeakSet()
-        self._open: set[Connection] = set()
+        self._resumption = resumption or Resumption(tls12=True)
+        self._pool = Pool(self._client, timeout)
+        self._earlier: deque[Handshake] = deque(maxlen=_HANDSHAKES_KEPT)
+        self._last: tuple[Client[Link], bool] | None = None  # not yet learned from; whether it had a token
+        self._answered = 0
+
+    @property
+    def handshakes(self) -> list[Handshake]:
+        """Since the last `drop`."""
+        last = self._last and self._last[0]
+        return [
+            *self._earlier,
+            *([Handshake(last.resumed, last.zero_rtt)] if last and last.established else []),
+        ]
 
     async def ask(self, wire: bytes) -> bytes:
         """The response to a query. Raises Malformed, AttemptFailed or Paused."""
@@ -79,19 +88,21 @@ class Forwarder:
 
     async def resolve(self, question: Question) -> Reply:
         """Raises AttemptFailed or Paused."""
-        query = Outgoing(question, padded=self._kind.encrypted)
+        query = Outgoing(question, padded=self._kind.encrypted, private=self._options.anonymous)
         try:
             async with asyncio.timeout(self._timeout):
-                if self.protocol == "do53_udp" and not (reply := await self._over_udp(query)).flags & TC:
-                    return reply
-                return await self._over_connection(query)
+                if self.protocol != "do53_udp" or (reply := await self._over_udp(query)).flags & TC:
+                    reply = await self._over_connection(query)
         except TimeoutError:
             raise AttemptFailed(Failure.TIMEOUT, "no answer in time") from None
+        if reply.flags & AD and not (self._kind.encrypted and self._authorities):
+            return replace(reply, flags=reply.flags & ~AD)
+        return reply
 
     async def drop(self) -> None:
-        """Closes the connection, once its ticket is here. The next one resumes the session."""
+        """Closes the connections, once their tickets are here. The next one resumes the session."""
         await self._hang_up(wants_ticket=True)
-        self.handshakes = []
+        self._earlier.clear()
 
     async def close(self) -> None:
         await self._hang_up(wants_ticket=False)
@@ -103,10 +114,7 @@ class Forwarder:
         await self.close()
 
     async def _hang_up(self, wants_ticket: bool) -> None:
-        connections = list(self._open)
-        for connection in connections:
-            connection.hang_up(wants_ticket)
-        await asyncio.gather(*(connection.task for connection in connections), return_exceptions=True)
+        await self._pool.hang_up(wants_ticket)
         self._learn()
 
     async def _over_udp(self, query: Outgoing) -> Reply:
@@ -125,63 +133,42 @@ class Forwarder:
     async def _over_connection(self, query: Outgoing) -> Reply:
         fruitless = 0
         while True:
-            connection = self._connection()
-            answered, was_cold = connection.answered, self._began_cold
+            answered = self._answered
             try:
-                reply = await connection.ask(query)
-            except Moved:
-                continue
+                reply = await self._pool.ask(query)
             except Lost as lost:
-                fruitless += connection.answered == answered
-                hopeless = was_cold and not connection.client.established
-                if hopeless or fruitless >= _MAX_FRUITLESS or lost.failure is Failure.EXCLUDED:
+                await asyncio.sleep(0)  # for the answers that came before the end to be counted
+                fruitless += self._answered == answered
+                if lost.final or fruitless >= _MAX_FRUITLESS:
                     raise
             else:
-                if connection not in self._noted:
-                    self._note(connection)
+                self._answered += 1
                 return reply
 
-    def _connection(self) -> Connection:
-        if self._current is None or self._current.retired:
-            self._learn()
-            session, self.session = self.session, self._cold
-            self._began_cold, self._began_with_token = session == self._cold, bool(session.token)
-            client = self._kind(self.endpoint, self._gate, session, self._options)
-            silence = _QUIC_SILENCE if isinstance(client, QuicClient) else self._timeout
-            within = 2 * _QUIC_SILENCE if session.token else self._timeout
-            connection = Connection(client, within, silence, lambda: len(self._open) < MAX_CONNECTIONS)
-            connection.task.add_done_callback(lambda _: self._open.discard(connection))
-            self._open.add(connection)
-            self._current = connection
-        return self._current
-
-    def _note(self, connection: Connection) -> None:
-        self._noted.add(connection)
-        client = connection.client
-        self.handshakes = [
-            *self.handshakes[1 - _HANDSHAKES_KEPT :],
-            Handshake(client.resumed, client.zero_rtt),
-        ]
-        # Knot DNS 3.4 gives out tokens, and then fails the connections that present one.
-        self._takes_token &= not self._token_failed
+    def _client(self, beside: bool) -> Client[Link]:
+        self._learn()
+        session, self.session = self.session, self._cold
+        if beside:  # queries wait already, and a token that fails would hold them up for a second
+            session = replace(session, token=b"")
+        client = self._kind(self.endpoint, self._gate, session, self._options)
+        self._last = client, bool(session.token)
+        return client
 
     def _learn(self) -> None:
         """Takes what the last connection has for the next."""
-        if self._current is None:
-            return
-        client: Client[Link] = self._current.client
-        self._current = None
-        self._token_failed = self._began_with_token and not client.established
-        if client.established:
-            # RFC 9250 section 5.5.3: a token is for use only together with a ticket.
-            with_token = self._takes_token and client.session.ticket is not None
-            self.session = client.session if with_token else replace(client.session, token=b"")
+        if self._last:
+            (client, had_token), self._last = self._last, None
+            self._resumption.note(had_token, client.established is not None)
+            if client.established:
+                self._earlier.append(Handshake(client.resumed, client.zero_rtt))
+                self.session = self._resumption.after(client)
 
     def _vet(self, chain: tuple[bytes, ...]) -> None:
         assert self._authorities is not None
         name = self._cold.server_name
         certificate = self._authorities.describe(chain, self.endpoint.ip, name)
         if certificate is None or not certificate.trusted:
-            raise AttemptFailed(Failure.TLS_ERROR, "the certificate is not trusted")
+            why = f": {certificate.problem.words}" if certificate and certificate.problem else ""
+            raise AttemptFailed(Failure.TLS_ERROR, f"the certificate is not trusted{why}")
         if not (certificate.valid_for_name if name else certificate.valid_for_address):
             raise AttemptFailed(Failure.TLS_ERROR, f"the certificate is not for {name or self.endpoint.ip}")

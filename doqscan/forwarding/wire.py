@@ -23,15 +23,17 @@ DO = 0x8000
 IN = 1
 UDP_SIZE = 1232  # fits any IPv6 path without fragments
 PLAIN_UDP_SIZE = 512
-MAX_OPTIONS = 4096  # bytes of EDNS options that are passed on
 HEADER = struct.Struct("!6H")  # ID, flags, and the counts of the four sections
 RECORD = struct.Struct("!HHIH")  # what follows the name: type, class, TTL, length
 _PAIR = struct.Struct("!HH")
 _OPT = struct.Struct("!xHHBBHH")  # type, UDP size, upper bits of the code, version, flags, length
 _TTL = struct.Struct("!I")
 _PADDING_BLOCK = 128  # RFC 8467
-# These concern one hop, or tell who the client is.
-_NOT_PASSED = frozenset({OptionType.ECS, OptionType.COOKIE, OptionType.KEEPALIVE, OptionType.PADDING})
+# OPT is for one hop (RFC 6891), and a client's may tell who it is. So only these pass: on the way up an
+# empty request for the server's name, and on the way down that name and the reasons for an error.
+_ASK_NSID = _PAIR.pack(OptionType.NSID, 0)
+_PASSED_DOWN = (OptionType.NSID, OptionType.EDE)
+_NO_SUBNET = struct.pack("!HHHBB", OptionType.ECS, 4, 1, 0, 0)  # 0.0.0.0/0 (RFC 7871 section 7.1.2)
 _BARE_ERRORS = (Rcode.FORMERR, Rcode.SERVFAIL, Rcode.NOTIMP, Rcode.REFUSED)
 
 
@@ -78,6 +80,8 @@ class Reply:
     options: bytes = b""
     lifetime: int = 0  # how many seconds it may be cached
     has_alias: bool = False  # the answer holds a CNAME
+    extras: int = 0  # how many bytes at the body's end are additional records that it can do without
+    signed: bool = False  # the server set AD, whether or not it is to be believed
 
     @property
     def is_good(self) -> bool:
@@ -109,8 +113,13 @@ class Request(NamedTuple):
             opt = _opt(question.dnssec_ok, reply.options, rcode)
         elif rcode > RCODE:
             rcode = Rcode.SERVFAIL
-        flags = QR | RA | reply.flags & (TC | AD) | question.flags & (RD | CD) | rcode & RCODE
-        if HEADER.size + len(self.asked) + len(body) + len(opt) > limit:
+        # RFC 6840 section 5.8: AD is for a client that shows it knows the bit.
+        kept = TC | (AD if question.dnssec_ok else question.flags & AD)
+        flags = QR | RA | reply.flags & kept | question.flags & (RD | CD) | rcode & RCODE
+        excess = HEADER.size + len(self.asked) + len(body) + len(opt) - limit
+        if 0 < excess <= reply.extras:  # RFC 2181 section 9
+            additional, body = 0, body[: -reply.extras]
+        elif excess > 0:
             flags, answers, authorities, additional, body = flags | TC, 0, 0, 0, b""
             opt = opt and _opt(question.dnssec_ok, b"", rcode)
         header = HEADER.pack(self.ident, flags, 1, answers, authorities, additional + bool(opt))
@@ -121,14 +130,17 @@ class Request(NamedTuple):
 
 
 class Outgoing:
-    """A question on its way to a server. It shows nothing of the client's but the question."""
+    """A question on its way to a server. It shows nothing of the client's but the question.
+
+    A `private` one forbids the server to pass our address on, and always asks whether it validated.
+    """
 
     __slots__ = ("question", "wire")
 
-    def __init__(self, question: Question, padded: bool) -> None:
+    def __init__(self, question: Question, padded: bool, private: bool = False) -> None:
         self.question = question
-        start = HEADER.pack(0, question.flags, 1, 0, 0, 1) + question.section
-        options = question.options
+        start = HEADER.pack(0, question.flags | AD * private, 1, 0, 0, 1) + question.section
+        options = question.options + _NO_SUBNET * private
         if padded:
             missing = -(len(start) + _OPT.size + len(options) + _PAIR.size) % _PADDING_BLOCK
             options += _PAIR.pack(OptionType.PADDING, missing) + bytes(missing)
@@ -175,12 +187,11 @@ def _read_query(wire: bytes, ident: int, flags: int, counts: list[int]) -> Reque
     options = wire[end + _OPT.size :]
     if counts != [1, 0, 0, 1] or wire[end] or kind != RdataType.OPT or length != len(options):
         raise ValueError("a query holds one OPT record at most")
-    question = Question(*question[:4], bool(edns_flags & DO), _passed(options))
+    wants_nsid = OptionType.NSID in dict(_options(options))
+    question = Question(*question[:4], bool(edns_flags & DO), _ASK_NSID * wants_nsid)
     request = Request(question, ident, request.asked, udp_size)
     if version:
         raise Malformed("an unknown version of EDNS", request.error(Rcode.BADVERS))
-    if len(question.options) > MAX_OPTIONS:
-        raise ValueError("the options are too long")
     return request
 
 
@@ -201,9 +212,13 @@ def read_reply(question: Question, wire: bytes) -> Reply:
     records, options = list(_records(wire, first, answers + authorities + additional)), b""
     for index in range(answers + authorities, len(records)):
         if (opt := records[index]).rdtype == RdataType.OPT:
-            rcode, options = rcode | opt.ttl >> 24 << 4, _passed(wire[opt.rdata : opt.end])
+            rcode |= opt.ttl >> 24 << 4
+            options = b"".join(it for code, it in _options(wire[opt.rdata : opt.end]) if code in _PASSED_DOWN)
             del records[index:]  # names after it could not be moved, and additional records are optional
             break
+    # A referral needs its glue (RFC 9471).
+    is_referral = not answers and any(record.rdtype == RdataType.NS for record in records[:authorities])
+    extras = [] if is_referral else records[answers + authorities :]
     return Reply(
         rcode,
         kept,
@@ -213,6 +228,8 @@ def read_reply(question: Question, wire: bytes) -> Reply:
         options,
         _lifetime(question, wire, rcode, records, answers, authorities),
         any(record.rdtype == RdataType.CNAME for record in records[:answers]),
+        extras[-1].end - extras[0].start if extras else 0,
+        bool(flags & AD),
     )
 
 
@@ -246,16 +263,15 @@ def _records(wire: bytes, offset: int, count: int) -> Iterator[Record]:
         yield Record(rdtype, ttl, start, rdata, offset)
 
 
-def _passed(options: bytes) -> bytes:
-    kept, offset = [], 0
+def _options(options: bytes) -> Iterator[tuple[int, bytes]]:
+    """Each whole, with its code."""
+    offset = 0
     while offset < len(options):
         code, length = _PAIR.unpack_from(options, offset)
         start, offset = offset, offset + _PAIR.size + length
-        if code not in _NOT_PASSED:
-            kept.append(options[start:offset])
-    if offset > len(options):
-        raise ValueError("an EDNS option is cut short")
-    return b"".join(kept)
+        if offset > len(options):
+            raise ValueError("an EDNS option is cut short")
+        yield code, options[start:offset]
 
 
 def _opt(dnssec_ok: bool, options: bytes, rcode: int = 0) -> bytes:

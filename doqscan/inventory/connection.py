@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import asyncio
+import io
 import json
+import socket
+import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import SplitResult, unquote, urlsplit
 
 import aiosql
 import asyncpg
@@ -20,6 +22,7 @@ from doqscan.inventory.driver import DATABASE_ERRORS, DRIVER_ERRORS, Connection
 from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.migrations import SQL_FOLDER, migrate
 from doqscan.inventory.server.embedded import EmbeddedServer
+from doqscan.inventory.urls import BAD_URL, Dial, read_url, without_password
 from doqscan.location import Location, redact
 
 __all__ = [
@@ -33,14 +36,22 @@ __all__ = [
     "without_password",
 ]
 
-CONNECT_SECONDS = 10
 CLOSE_SECONDS = 2
-# Compiling a query takes Postgres longer than running any of ours.
-_SESSION = {"application_name": "doqscan", "timezone": "UTC", "jit": "off"}
-_BAD_URL = (
-    "the database URL is not valid; write it as postgresql://USER:PASSWORD@HOST:PORT/NAME, "
-    "with any of @ : / ? # % & in the password percent-encoded"
+_SESSION = {"application_name": "doqscan", "timezone": "UTC"}
+# Compiling a query takes Postgres longer than running any of ours. PgBouncer refuses this at start-up.
+_NO_JIT = "SET jit = off;"
+_SHARED_SESSIONS = (
+    "this database URL leads to a pooler that shares sessions between its clients, and doqscan holds "
+    "its shards by session locks; connect to Postgres itself, or set pool_mode = session"
 )
+_session_poolers: set[str] = set()  # the URLs that have passed that test
+
+
+class _Connection(asyncpg.Connection):
+    __slots__ = ()
+
+    def get_reset_query(self) -> str:
+        return f"{super().get_reset_query()}\n{_NO_JIT}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,7 +106,8 @@ async def connect_inventory(
     finally:
         try:
             with suppress(*DATABASE_ERRORS):
-                await asyncio.wait_for(pool.close(), CLOSE_SECONDS)
+                async with asyncio.timeout(CLOSE_SECONDS):
+                    await pool.close()
         finally:
             pool.terminate()
             if server:
@@ -108,34 +120,70 @@ def explain(error: BaseException, url: str) -> str:
     return redact(text.replace(url, "the database") or type(error).__name__)
 
 
-def without_password(url: str) -> str:
-    """The URL with its passwords left out and not masked, so that psql would ask for them."""
+async def _open(url: str, dial: Dial, embedded: bool = False) -> asyncpg.Connection[asyncpg.Record]:
     try:
-        parts = _split(url)
-    except ValueError:
-        raise InputError(_BAD_URL) from None
-    user, at, host = parts.netloc.rpartition("@")
-    options = "&".join(
-        each for each in parts.query.split("&") if "password" not in unquote(each).partition("=")[0].lower()
+        connection: asyncpg.Connection[asyncpg.Record] = await asyncpg.connect(
+            dial.dsn,
+            timeout=dial.timeout,
+            server_settings=_SESSION,
+            ssl=False if embedded else None,
+            connection_class=_Connection,
+        )
+    except ssl.SSLCertVerificationError as error:
+        cause = f"its certificate fails the check: {error.verify_message}"
+    except ssl.SSLError as error:
+        cause = (
+            f"TLS failed, or a file of sslrootcert, sslcert or sslkey is unusable: {error.reason or error}"
+        )
+    except (ValueError, OverflowError, IndexError):
+        raise InputError(BAD_URL) from None  # the parser's own message may quote any part of the URL
+    except (*DRIVER_ERRORS, OSError) as error:
+        cause = explain(error, url)
+    else:
+        return connection
+    raise InventoryError(f"cannot reach the inventory at {without_password(url)}: {cause}")
+
+
+async def _prepare_session(connection: asyncpg.Connection[asyncpg.Record], url: str, dial: Dial) -> None:
+    stream = connection._transport.get_extra_info("socket")  # type: ignore[attr-defined]
+    if stream.family != socket.AF_UNIX:
+        stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, dial.keepalive)
+        for option, value in dial.tcp.items():
+            stream.setsockopt(socket.IPPROTO_TCP, option, value)
+    # A pooler makes up the process id that it gives its client.
+    direct = await connection.execute(
+        f"{_NO_JIT} SELECT WHERE pg_backend_pid() = {connection.get_server_pid()}"
     )
-    return f"{parts.scheme}://{user.partition(':')[0]}{at}{host}{parts.path}?{options}".removesuffix("?")
+    if direct == "SELECT 1" or url in _session_poolers:
+        return
+    other = await _open(url, dial)
+    try:
+        ours, theirs = zip(
+            *[(await _backend(connection), await _backend(other)) for _ in range(3)], strict=True
+        )
+    finally:
+        await other.close(timeout=CLOSE_SECONDS)
+    if len(set(ours)) > 1 or len(set(theirs)) > 1 or ours == theirs:
+        raise InputError(_SHARED_SESSIONS)
+    _session_poolers.add(url)
+
+
+async def _backend(connection: asyncpg.Connection[asyncpg.Record]) -> bytes:
+    """By COPY, since a prepared statement is the first thing that such a pooler breaks."""
+    await connection.copy_from_query("SELECT pg_backend_pid()", output=(pid := io.BytesIO()))
+    return pid.getvalue()
 
 
 async def _connect(url: str, server: EmbeddedServer | None) -> asyncpg.Connection[asyncpg.Record]:
     if server:
         await asyncio.to_thread(server.join)
+    dial = read_url(url)
+    connection = await _open(url, dial, embedded=server is not None)
     try:
-        _split(url)
-        connection = await asyncpg.connect(
-            url, timeout=CONNECT_SECONDS, server_settings=_SESSION, ssl=False if server else None
-        )
-    except (ValueError, OverflowError, IndexError):
-        # The parser's own message may quote any part of the URL.
-        raise InputError(_BAD_URL) from None
-    except (*DRIVER_ERRORS, OSError) as error:
-        raise InventoryError(
-            f"cannot reach the inventory at {without_password(url)}: {explain(error, url)}"
-        ) from None
+        await _prepare_session(connection, url, dial)
+    except BaseException:
+        connection.terminate()
+        raise
     await connection.set_type_codec("json", schema="pg_catalog", encoder=_to_json, decoder=json.loads)
     await connection.set_type_codec(
         "jsonb",
@@ -150,17 +198,6 @@ async def _connect(url: str, server: EmbeddedServer | None) -> asyncpg.Connectio
 def _to_json(value: Any) -> str:
     # A database in SQL_ASCII, as Debian makes one without a locale, takes UTF-8 but not its escapes.
     return json.dumps(value, ensure_ascii=False)
-
-
-def _split(url: str) -> SplitResult:
-    """Refuses a URL in which a piece of the password would be taken for a host or a database."""
-    parts = urlsplit(url)
-    stray_at = "@" in parts.path + parts.fragment or (
-        "@" in parts.query and ":" in parts.netloc and not parts.path
-    )
-    if parts.scheme not in ("postgres", "postgresql") or parts.netloc.count("@") > 1 or stray_at:
-        raise ValueError
-    return parts
 
 
 @cache

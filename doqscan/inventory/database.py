@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 
 from doqscan.inventory.connection import Inventory, connect_inventory
 from doqscan.inventory.writing.counts import save_counts
+from doqscan.inventory.writing.domains import fill_domains
 from doqscan.inventory.writing.labels import relabel
 from doqscan.location import Location
 
@@ -30,7 +31,8 @@ async def open_inventory(
 
 
 async def _follow_upgrade(inventory: Inventory) -> None:
-    """A new release may know more QUIC libraries, and its migrations may have dropped the saved counts."""
-    due = await inventory.queries.upkeep_due(inventory.pool)
-    if due and (await relabel(inventory) or due["uncounted"]):
+    """A new release may know more QUIC libraries, and an upgrade drops the saved counts."""
+    if not (due := await inventory.queries.upkeep_due(inventory.pool)):
+        return
+    if any([await fill_domains(inventory), await relabel(inventory), due["uncounted"]]):
         await save_counts(inventory)

@@ -12,6 +12,7 @@ from blocklists.addresses import Address, format_range
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Inventory
+from doqscan.inventory.held_optouts import held_optouts
 from doqscan.inventory.writing.observations import storable
 
 Range = tuple[Address, Address]
@@ -78,7 +79,8 @@ async def optout_changes(inventory: Inventory) -> list[dict[str, Any]]:
 
 
 async def opted_out(inventory: Inventory) -> AddressSet:
-    return AddressSet.from_ranges((first, last) for first, last in await inventory.fetch("optout_ranges"))
+    async with inventory.pool.acquire() as connection:
+        return await held_optouts(connection)
 
 
 def _with_ranges(rows: Sequence[Any]) -> list[dict[str, Any]]:

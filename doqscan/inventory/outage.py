@@ -23,6 +23,7 @@ OUTAGES = (
     ConnectionError,
     TimeoutError,
     asyncpg.InterfaceError,
+    asyncpg.InternalClientError,  # as when the server's last words arrive between two queries
     asyncpg.PostgresConnectionError,
     asyncpg.OperatorInterventionError,
 )

@@ -5,14 +5,16 @@ import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date
+from ipaddress import IPv4Address, IPv6Address
 from typing import Any, NamedTuple
 
 from blocklists.addresses import Address
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
+from blocklists.spans import Spans, pack, unpack
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.weeks import in_utc, week_of
-from doqscan.inventory.writing.coverage import cover, digest_of, narrow_scouted, note_optouts
+from doqscan.inventory.writing.coverage import cover, digest_of, narrow_scouted, note_optouts, note_scope
 from doqscan.inventory.writing.observations import storable
 from doqscan.inventory.writing.spool import load_spooled
 from scanner.quic import DOQ_PORTS
@@ -36,6 +38,7 @@ class StoredShard:
     state: str
     # Responders with no record, or with one that says nothing about the host.
     unverified: list[Unverified]
+    retried: Mapping[int, AddressSet]  # by port, those of them that sent Retry, which may be millions
 
 
 async def create_scan(
@@ -53,11 +56,13 @@ async def create_scan(
     partial: bool = False,
     scout_port: int | None = None,
     designated: Mapping[int, AddressSet] | None = None,
+    scope: AddressSet | None = None,
 ) -> int:
     """Returns the id of a new scan, or of the unfinished sharded scan that this one is a shard of.
 
     A scan with a `scout_port` is narrowed at its end to what `Recorder.cover` was given. It also covers the
     `designated` endpoints, which it verifies without a probe. Those of its first shard hold for all.
+    The `scope` is the part of the targets that the allowlists leave, by default all of them.
     """
     queries, probes = inventory.queries, sorted(map(str, probes))
     pinned: dict[int | None, AddressSet] = {None: targets}
@@ -89,6 +94,8 @@ async def create_scan(
                     connection, scan_id=scan_id, port=port, addresses=addresses.to_bytes()
                 )
             await cover(connection, scan_id, dict((designated or {}).items()))
+            if not partial:
+                await note_scope(connection, scan_id, targets if scope is None else scope)
             if scout_port:
                 await queries.begin_scouted(connection, scan_id=scan_id, addresses=AddressSet().to_bytes())
         await cover(connection, scan_id, dict(coverage.items()))
@@ -108,10 +115,30 @@ async def load_shard(inventory: Inventory, scan_id: int, shard: int = 0) -> Stor
     pinned = await inventory.fetch("stored_targets", scan_id=scan_id)
     sets = {port: AddressSet.from_bytes(data) for port, data in pinned}
     targets = sets.pop(None)
-    waiting = await inventory.fetch("unverified_responders", scan_id=scan_id, shard=shard)
-    return StoredShard(
-        targets=targets, only=sets or None, unverified=[Unverified(*end) for end in waiting], **row
-    )
+    unverified, retried = [], dict[int, AddressSet]()
+    for port, version, sent_retry, packed in await inventory.fetch(
+        "unverified_responders", scan_id=scan_id, shard=shard
+    ):
+        spans = Spans.merged(*[unpack(packed, version)] * 2)
+        addresses = AddressSet(v4=spans) if version == 4 else AddressSet(v6=spans)
+        if sent_retry:
+            retried[port] = retried.get(port, AddressSet()) | addresses
+        else:
+            unverified += [Unverified(ip, port) for ip in addresses.addresses()]
+    return StoredShard(targets=targets, only=sets or None, unverified=unverified, retried=retried, **row)
+
+
+def span_of(addresses: AddressSet | None) -> dict[str, Address]:
+    """The `first` and `last` of the addresses, or of all, in Postgres's order, to narrow a query with."""
+    if not addresses:
+        return {"first": IPv4Address(0), "last": IPv6Address(2**128 - 1)}
+    families = [
+        (kind, spans)
+        for kind, spans in ((IPv4Address, addresses.v4), (IPv6Address, addresses.v6))
+        if len(spans)
+    ]
+    (low, lowest), (high, highest) = families[0], families[-1]
+    return {"first": low(pack(lowest.first[:1])), "last": high(pack(highest.last[-1:]))}
 
 
 async def known_endpoints(inventory: Inventory) -> dict[int, AddressSet]:
@@ -124,10 +151,12 @@ async def known_endpoints(inventory: Inventory) -> dict[int, AddressSet]:
     return dict(sorted(known.items()))
 
 
-async def remembered_names(inventory: Inventory) -> dict[tuple[Address, int | None], str]:
+async def remembered_names(
+    inventory: Inventory, near: AddressSet | None = None
+) -> dict[tuple[Address, int | None], str]:
     """By address and port. A name that was imported without a port takes the place of older ones."""
     ports: dict[Address, dict[int | None, str]] = {}
-    for ip, port, name in await inventory.fetch("remembered_names"):
+    for ip, port, name in await inventory.fetch("remembered_names", **span_of(near)):
         if is_hostname(name := name.removesuffix(".")):  # an imported record may hold any text
             ports[ip] = {None: name} if port is None else ports.get(ip, {}) | {port: name}
     return {(ip, port): name for ip, names in ports.items() for port, name in names.items()}

@@ -50,11 +50,11 @@ class Register:
         self._forget_connection()
 
     async def read(self, inventory: Inventory, connection: Connection) -> None:
+        from doqscan.inventory.held_optouts import held_optouts
+
         stamp = await inventory.queries.optouts_stamp(connection)
         if stamp != self._stamp:
-            rows = inventory.queries.optout_ranges(connection)
-            self._addresses = AddressSet.from_ranges([(first, last) async for first, last in rows])
-            self._stamp = stamp
+            self._addresses, self._stamp = await held_optouts(connection), stamp
 
     async def _renew(self) -> None:
         # Imported late: a sender with no inventory should not pay for asyncpg.

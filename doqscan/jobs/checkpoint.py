@@ -4,20 +4,21 @@ import base64
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.sources import Source
-from blocklists.text import FileName, is_piped
-from doqscan.exclusions.settings import GateSettings
+from blocklists.text import is_piped
+from doqscan.exclusions.settings import PIPE, GateSettings, lasting
 from doqscan.files import replacing
 from doqscan.inventory.watched import Register
+from doqscan.jobs.resume import Typed, resumed_gate, resumed_scan
 from doqscan.location import Location, redact
 from scanner.settings import ScanSettings
 
@@ -28,7 +29,7 @@ _MAX_INLINE = 64 << 10  # bytes of an address set; a larger one is not rewritten
 
 @dataclass
 class Exclusions:
-    """What is needed to build the same gate again."""
+    """The gate as it is stored. Lists from a pipe are left out, since the checkpoint pins what they held."""
 
     allow_reserved: bool
     blocklists: list[str]  # absolute paths and URLs
@@ -36,14 +37,13 @@ class Exclusions:
     contact: str | None
     db: str | None  # without its password
     home: str
+    column: str | None = None
 
     @classmethod
-    def of(cls, gate: GateSettings, location: Location) -> "Exclusions":
-        allowlists = [] if any(map(is_piped, gate.allowlists)) else _lasting(gate.allowlists)
-        db = location.url and redact(location.url)
-        return cls(
-            gate.allow_reserved, _lasting(gate.blocklists), allowlists, gate.contact, db, str(location.home)
-        )
+    def of(cls, gate: GateSettings, db: str | None, home: str) -> Self:
+        blocklists = [name for name in lasting(gate.blocklists) if name != PIPE]
+        allowlists = [] if PIPE in lasting(gate.allowlists) else lasting(gate.allowlists)
+        return cls(gate.allow_reserved, blocklists, allowlists, gate.contact, db, home, gate.column)
 
 
 @dataclass
@@ -80,6 +80,14 @@ class Checkpoint:
     _stored: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @classmethod
+    def start(
+        cls, path: Path, settings: ScanSettings, gate: GateSettings, written: Written, location: Location
+    ) -> Self:
+        _refuse_to_overwrite(path)
+        exclusions = Exclusions.of(gate, location.url and redact(location.url), str(location.home))
+        return cls(path, settings, exclusions, written)
+
+    @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         data = _read(path)
         try:
@@ -102,11 +110,12 @@ class Checkpoint:
         if not self._stored:
             sets = {"targets": self.settings.targets, "pinned": self.pinned}
             self._stored = {name: _store_set(self.path, name, addresses) for name, addresses in sets.items()}
+        pcap = self.settings.pcap
         data = {
             "kind": _KIND,
             "version": FORMAT_VERSION,
             "finished": self.finished,
-            "settings": self.settings.to_json(),
+            "settings": self.settings.to_json() | {"pcap": pcap and os.path.abspath(pcap)},
             "exclusions": asdict(self.exclusions),
             "output": asdict(self.written),
             **self._stored,
@@ -118,29 +127,33 @@ class Checkpoint:
             os.fsync(stream.fileno())
             yield
 
-    def restore_gate(
-        self, location: Location, more_blocklists: Sequence[FileName], contact: str | None
+    def resume(
+        self, settings: ScanSettings, gate: GateSettings, written: Written, location: Location, typed: Typed
     ) -> Gate:
-        """The gate of the scan so far, with these additions, which the checkpoint keeps from now on."""
-        saved = self.exclusions
-        if saved.db and not location.url:
-            if "***" in saved.db:
-                raise InputError(
-                    f"this scan obeys the opt-outs in {saved.db}; give --db again, with its password"
-                )
-            location = Location(saved.db, location.home)
-        saved.blocklists = list(dict.fromkeys(saved.blocklists + _lasting(more_blocklists)))
-        saved.contact = contact or saved.contact
-        settings = GateSettings(
-            allow_reserved=saved.allow_reserved,
-            blocklists=[*saved.blocklists, *filter(is_piped, more_blocklists)],
-            allowlists=saved.allowlists,
-            contact=saved.contact,
-        )
+        """Takes on what a resume may change, and returns the scan's gate."""
+        stored = asdict(self.exclusions)
+        db, home, saved = stored.pop("db"), stored.pop("home"), GateSettings.from_json(stored)
+        self.settings, gate = resumed_scan(self.settings, settings, typed), resumed_gate(saved, gate, typed)
+        if "output" in typed and written.path != self.written.path:
+            self.written = written
+        elif "format" in typed and written.format != self.written.format:
+            if path := self.written.path:
+                raise InputError(f"{path} is written as {self.written.format}; give -o with another name")
+            self.written = Written(written.format, None)
+        self.exclusions = Exclusions.of(gate, db, home)
+        if db and not location.url:
+            if "***" in db:
+                raise InputError(f"this scan obeys the opt-outs in {db}; give --db again, with its password")
+            location = Location(db, location.home)
         sources: list[Source] = [_Pinned(self.pinned)]
-        if not saved.db and (earlier := Location(None, Path(saved.home))) != location:
+        if not db and (earlier := Location(None, Path(home))) != location:
             sources.append(Register(earlier))
-        return settings.build(location, sources)
+        return gate.build(location, sources)
+
+    def move_to(self, path: Path) -> None:
+        if path.resolve() != self.path.resolve():
+            _refuse_to_overwrite(path)
+            self.path = path
 
     def pin_piped_lists(self, gate: Gate) -> None:
         """The gate must be open."""
@@ -148,17 +161,12 @@ class Checkpoint:
             self.pinned |= gate.ever_excluded
 
 
-def refuse_to_overwrite(path: Path) -> None:
+def _refuse_to_overwrite(path: Path) -> None:
     """A new scan may replace only a finished checkpoint."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: a checkpoint must be an ordinary file")
     if path.exists() and path.stat().st_size and not _read(path).get("finished"):
         raise InputError(f"{path} holds an unfinished scan; go on with --resume {path}, or remove the file")
-
-
-def _lasting(names: Sequence[FileName]) -> list[str]:
-    files = (os.fspath(name) for name in names if not is_piped(name))
-    return [name if "://" in name else os.path.abspath(name) for name in files]
 
 
 def _read(path: Path) -> dict[str, Any]:

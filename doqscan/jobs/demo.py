@@ -22,9 +22,10 @@ _MARK = ".doqscan-demo"
 def steps() -> Iterator[tuple[str, str]]:
     """Each step's title and command."""
     this_week = week_of(datetime.now(UTC))
-    for week, title in enumerate(("Last week: scan, verify and store", "This week: the same again")):
+    for week, title in enumerate(("Last week: scan, verify, audit and store", "This week: the same again")):
         day = this_week - timedelta(weeks=1 - week)
-        yield title, f"lab --week {week} -- doqscan run {NETWORK} --allow-reserved -r 0 -c 1 --date {day}"
+        run = f"doqscan run {NETWORK} --allow-reserved --audit -r 0 -c 1 --date {day}"
+        yield title, f"lab --week {week} -- {run}"
     yield "Export this week's resolvers", "export --format csv -o resolvers.csv"
     yield "Some of them, as upstreams for a DNS client", "export --format dnsproxy --dox --trusted"
     yield "Adoption", "trends"

@@ -10,6 +10,7 @@ from blocklists.addresses import Address
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Inventory
+from doqscan.inventory.scans import span_of
 from doqscan.jobs.job import Job
 from verifier.checks.ddr import doq_ports
 from verifier.record import Designation, Endpoint, Record
@@ -25,7 +26,7 @@ async def designated_before(inventory: Inventory, job: Job, allowed: AddressSet)
     if not job.verify.follow_ddr or job.scan.only is not None:
         return {}
     found: dict[int, list[Address]] = {}
-    for ip, port in await inventory.fetch("designated_endpoints"):
+    for ip, port in await inventory.fetch("designated_endpoints", **span_of(allowed)):
         if port not in job.scan.ports and ip in allowed:
             found.setdefault(port, []).append(ip)
     return {port: AddressSet.of(*ips) for port, ips in found.items()}

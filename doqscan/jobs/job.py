@@ -29,6 +29,8 @@ class Job:
             raise InputError(
                 f"--ask-ddr takes at most {MAX_ASKED:,} addresses; give it a list of DNS servers with -i"
             )
+        if self.ask_ddr:
+            object.__setattr__(self, "verify", replace(self.verify, follow_ddr=True))
 
     def scanning(self, **changes: Any) -> Self:
         return replace(self, scan=replace(self.scan, **changes))

@@ -4,12 +4,26 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from blocklists.addresses import Interval
+from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from blocklists.sources import union
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.scans import known_endpoints
 from scanner.quic import DOQ_PORTS
 from scanner.settings import ScanSettings
 
 Known = Mapping[int, AddressSet]
+
+
+async def narrowed_to_known(
+    inventory: Inventory, scan: ScanSettings, prefix_length: int | None
+) -> ScanSettings:
+    known = await known_endpoints(inventory)
+    within = " within these targets and ports" if known else "; scan some targets, or `doqscan import` a list"
+    scan = only_known(scan, known) if prefix_length is None else near_known(scan, known, prefix_length)
+    if not scan.targets:
+        raise InputError(f"the inventory knows no resolver{within}")
+    return scan
 
 
 def only_known(settings: ScanSettings, known: Known) -> ScanSettings:

@@ -15,10 +15,10 @@ LOOKS_BEFORE_START = 3
 
 
 class RateShare:
-    def __init__(
-        self, inventory: Inventory, scan_id: int, rate: float, apply: Callable[[float], None]
-    ) -> None:
-        self._inventory, self._scan_id, self._rate, self._apply = inventory, scan_id, rate, apply
+    """Tells `apply` this worker's part of the rate, from 0 to 1."""
+
+    def __init__(self, inventory: Inventory, scan_id: int, apply: Callable[[float], None]) -> None:
+        self._inventory, self._scan_id, self._apply = inventory, scan_id, apply
         self._workers: deque[int] = deque([1], maxlen=MEMORY)
 
     async def join(self) -> None:
@@ -34,9 +34,12 @@ class RateShare:
         await asyncio.sleep(LOOK_SECONDS)
         before = max(self._workers)
         try:
-            counting = self._inventory.queries.shards_in_hand(self._inventory.pool, scan_id=self._scan_id)
-            self._workers.append(max(await asyncio.wait_for(counting, 10), 1))
+            async with asyncio.timeout(10):
+                held = await self._inventory.queries.shards_in_hand(
+                    self._inventory.pool, scan_id=self._scan_id
+                )
+            self._workers.append(max(held, 1))
         except DATABASE_ERRORS:
             self._workers.append(before)
         if max(self._workers) != before:
-            self._apply(self._rate / max(self._workers))
+            self._apply(1 / max(self._workers))

@@ -63,7 +63,7 @@ class CheckpointedRows:
         self._output = sys.stdout.buffer if path is None else self._stack.enter_context(_open(path))
         if self._is_file:
             _cut_back(self._output, written)
-        elif not (written.length and _is_appended_to(self._output)) or written.format == "json":
+        elif not (written.length and _is_appended_to(self._output)) or written.format in ("json", "latex"):
             written.rows = written.length = written.crc = 0
         self._table = TableWriter(self._text, written.format, COLUMNS, header=not written.length)
         self._table.count = written.rows

@@ -1,29 +1,31 @@
 """Scans one shard and verifies its responders as they come, into the inventory."""
 
 import asyncio
-from contextlib import AsyncExitStack
+from collections.abc import Callable
+from contextlib import AbstractContextManager, AsyncExitStack
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
+from blocklists.sources import Allowlists, union
 from doqscan.background import beside
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.lease import leased
 from doqscan.inventory.scans import create_scan, load_shard, remembered_names
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.jobs.designated import designated_before, designated_left
-from doqscan.jobs.intake import Intake
+from doqscan.jobs.intake import RETRY_SLACK, Intake
 from doqscan.jobs.job import Job
 from doqscan.jobs.pipeline import Pipeline, Progress, Watcher
 from doqscan.jobs.rate_share import RateShare
 from doqscan.jobs.ration import StoredRation
-from scanner.plan import exclusions_now, make_plan
+from doqscan.jobs.second_tries import known_in_shard, scouted_so_far
+from scanner.plan import Plan, exclusions_now, make_plan
 from scanner.scan import Scan
+from scanner.settings import ScanSettings
 from verifier.certificates.chain import Authorities
-
-__all__ = ["Filing", "Progress", "Watcher", "check_job", "file_scan", "run_shard"]
 
 
 @dataclass(frozen=True)
@@ -36,10 +38,18 @@ class Filing:
     stage: str | None = None  # of `weekly`
 
 
+@dataclass(frozen=True)
+class Display:
+    """How a person is shown each scan: its plan first, and then its progress."""
+
+    plan: Callable[[Plan, ScanSettings, Gate], None]
+    progress: Callable[[Plan], AbstractContextManager[Watcher]]
+
+
 async def check_job(job: Job, gate: Gate, position: dict[str, Any] | None = None) -> Scan:
     """The job's scan, ready to start. Raises what would stop it, so call it before filing a new one."""
     Authorities(job.verify.ca_file)
-    scan = Scan(job.scan, gate, position)
+    scan = Scan(job.scan, gate, position, answer_retry=True, linger=True)
     await asyncio.to_thread(scan.check)
     return scan
 
@@ -60,6 +70,7 @@ async def file_scan(inventory: Inventory, job: Job, gate: Gate, filing: Filing) 
         settings=job.to_json() | {"stage": filing.stage, "planned": whole.probes},
         seed=scan.seed,
         targets=scan.targets,
+        scope=scan.targets - union([part for source, part in gate.parts() if isinstance(source, Allowlists)]),
         only=scan.only,
         coverage=coverage,
         probes=scan.probes,
@@ -95,17 +106,23 @@ async def run_shard(
             return replace(progress, finished=True)
         position = (stored.position or {}).get("scan")
         scan = checked if checked and not position else await check_job(job, gate, position)
+        known = await known_in_shard(inventory, scan_id, job.scan)
+        replied = await inventory.fetch("some_responders", scan_id=scan_id, shard=shard)
+        recent = [endpoint for endpoint, each in known.items() if each.recent]
+        scan.canaries.expect([(ip, port) for ip, port in replied] or recent)
+        unjudged = (endpoint for endpoint, each in known.items() if not each.judged)
+        intake = Intake(job, await remembered_names(inventory, job.scan.targets), unjudged, RETRY_SLACK)
+        designated = await designated_left(inventory, scan_id, job)
+        scouted = await scouted_so_far(inventory, scan_id)
+
+        recorder = await stack.enter_async_context(Recorder(inventory, scan_id, shard, vantage=vantage))
+        pipeline = Pipeline(job, gate, recorder, intake, StoredRation(inventory, scan_id), progress, watch)
         if shared_rate:
-            scan.set_rate(shared_rate)
-            share = RateShare(inventory, scan_id, shared_rate, scan.set_rate)
+            pipeline.take_part(1.0)
+            share = RateShare(inventory, scan_id, pipeline.take_part)
             await share.join()
             await stack.enter_async_context(beside(share.follow()))
-
-        intake = Intake(job, await remembered_names(inventory))
-        designated = await designated_left(inventory, scan_id, job)
-        recorder = await stack.enter_async_context(Recorder(inventory, scan_id, shard, vantage=vantage))
-        pipeline = Pipeline(job, gate, recorder, intake, progress, watch)
-        await pipeline.run(scan, stored, StoredRation(inventory, scan_id), designated)
+        await pipeline.run(scan, stored, designated, scouted, shared_rate)
         progress.finished = progress.update.done
         await recorder.finish("finished" if progress.finished else "interrupted")
     return progress

@@ -16,6 +16,8 @@ class Answer(StrEnum):
     FOREIGN = auto()  # Version Negotiation, with versions that doqscan lacks
     CLOSE = auto()  # to a v1 Initial, a close with "no application protocol"
     CIRCLES = auto()  # Version Negotiation, with every version but the one tried: no reply settles it
+    RETRY_CLOSE = auto()  # to a v1 Initial, Retry; and to one with its token, that close
+    RETRY_SILENCE = auto()  # the same Retry, and then nothing
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Makes the lab's keys and certificates, the same bytes on every run."""
 
 import hashlib
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import cache
 from ipaddress import ip_address, ip_network
 from pathlib import Path
@@ -18,6 +18,7 @@ NOT_BEFORE = datetime(2020, 1, 1, tzinfo=UTC)
 NOT_AFTER = datetime(2049, 1, 1, tzinfo=UTC)
 EXPIRED_AT = datetime(2021, 1, 1, tzinfo=UTC)
 AUTHORITY = Certificate("doqscan lab CA", ())
+_INTERMEDIATE = Certificate("doqscan lab intermediate", ())
 # `authority_pem()`, at a path that outlasts a lab: a resumed scan looks for it again.
 CA_FILE = Path(__file__).with_name("ca.pem")
 
@@ -30,7 +31,7 @@ def private_key(description: Certificate) -> ec.EllipticCurvePrivateKey:
 
 @cache
 def issue(description: Certificate) -> x509.Certificate:
-    issuer = AUTHORITY if description.trusted else description
+    issuer = _INTERMEDIATE if description.chainless else AUTHORITY if description.trusted else description
     builder = _builder(description, issuer).add_extension(
         x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False
     )
@@ -82,10 +83,16 @@ def _builder(subject: Certificate, issuer: Certificate) -> x509.CertificateBuild
         .public_key(key)
         .serial_number(int.from_bytes(identifier.digest[:16]))
         .not_valid_before(NOT_BEFORE)
-        .not_valid_after(EXPIRED_AT if subject.expired else NOT_AFTER)
+        .not_valid_after(_end_of(subject))
         .add_extension(identifier, critical=False)
         .add_extension(signer, critical=False)
     )
+
+
+def _end_of(description: Certificate) -> datetime:
+    if description.expires_soon:
+        return datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0) + timedelta(days=7)
+    return EXPIRED_AT if description.expired else NOT_AFTER
 
 
 def _name(description: Certificate) -> x509.Name:

@@ -1,6 +1,6 @@
 """What a lab host is: its address, what it serves, and how it departs from the plain case."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,25 @@ class Web(StrEnum):
     REDIRECT = auto()
 
 
+class Blocking(StrEnum):
+    """How a resolver answers a name that it filters."""
+
+    NXDOMAIN = auto()
+    REFUSED = auto()
+    EMPTY = auto()
+    NULL = auto()
+    RESERVED = auto()
+    EXTENDED_ERROR = auto()
+
+
+class Nameless(StrEnum):
+    """What a host does with the DoQ queries of a client that has not sent its name."""
+
+    REFUSES = auto()
+    FAILS = auto()
+    IGNORES = auto()
+
+
 @dataclass(frozen=True)
 class Certificate:
     """Equal descriptions give the same bytes, on every host and in every week."""
@@ -65,6 +84,8 @@ class Certificate:
     expired: bool = False
     large: bool = False  # more than a server may send to an address that it has not validated
     utf16: bool = False  # the common name is a BMPString
+    chainless: bool = field(default=False, repr=False)  # signed by an intermediate that it does not send
+    expires_soon: bool = field(default=False, repr=False)  # in a week, so its bytes change daily
 
     @classmethod
     def of(cls, name: str, **details: Any) -> "Certificate":
@@ -120,11 +141,32 @@ class Host:
     asks_for_certificate: bool = False
     ddr_hint: str | None = None
     preferred_address: str | None = None
+    nameless: Nameless | None = None
+    rcode: str | None = None  # of every response
+    quirk: str | None = None  # the one rule of RFC 9250 that it breaks
+
+    # What an audit finds.
+    validates: bool = False
+    blocks: tuple[str, ...] = ()  # categories of the default controls
+    blocking: Blocking = Blocking.NXDOMAIN
+    lies: bool = False
+    rewrites_nxdomain: bool = False
+    egress: str | None = None  # None: it asks name servers itself
+
+    post_quantum: bool = False
 
     def goes_by(self, name: str | None) -> bool:
         """Whether a host that needs a name takes this one."""
         name = (name or "").lower()
         return not {name, f"*.{name.partition('.')[2]}"}.isdisjoint(self.certificate.names)
+
+    def facing(self, name: str | None) -> "Host":
+        """How it behaves towards a DoQ client that sent this name."""
+        if self.nameless is None or self.goes_by(name):
+            return self
+        if self.nameless is Nameless.IGNORES:
+            return replace(self, fault=Fault.MUTE)
+        return replace(self, rcode="REFUSED" if self.nameless is Nameless.REFUSES else "SERVFAIL")
 
     def is_prefixed(self, alpn: str) -> bool:
         """Whether its DoQ messages start with their length."""

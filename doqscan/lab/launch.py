@@ -40,7 +40,7 @@ def launch(
     link: Link,
     seed: int,
     truth_file: Path | None,
-    block: Block | None = None,
+    blocks: Sequence[Block] = (),
     to_proxies: Link | None = None,
 ) -> NoReturn:
     """The command takes over this process, so its input, signals and exit status need no passing on."""
@@ -53,9 +53,9 @@ def launch(
     claim = None
     if not namespace.seal():
         if not link.is_perfect or to_proxies:
-            raise DoqscanError("delay and loss need user namespaces, which this system forbids")
-        if block:
-            raise DoqscanError("--block needs user namespaces, which this system forbids")
+            raise DoqscanError("outages, delay and loss need user namespaces, which this system forbids")
+        if blocks:
+            raise DoqscanError("--block and --internet need user namespaces, which this system forbids")
         offset, claim = _claim_ports()
         hosts = [host.shifted(offset) for host in hosts]
         environment |= _announce_ports(offset)
@@ -64,7 +64,7 @@ def launch(
     if truth_file:
         _write_truth(hosts, link, seed, truth_file)
     environment.setdefault("DOQSCAN_CA_FILE", str(CA_FILE))
-    start(Order(hosts, _own_end(), link, seed, detach=True, claim=claim, block=block)).wait()
+    start(Order(hosts, _own_end(), link, seed, detach=True, claim=claim, blocks=blocks)).wait()
     if to_proxies:
         start(Order([], _own_end(), to_proxies, seed, detach=True, proxies=PROXIES)).wait()
     _become(program, command, environment)
@@ -73,7 +73,7 @@ def launch(
 def _write_truth(hosts: Sequence[Host], link: Link, seed: int, path: Path) -> None:
     with replacing(path) as stream:
         for host in hosts:
-            for record in truth(host):
+            for record in () if host.quirk else truth(host):
                 record["lab"]["delay_ms"] = round(1000 * link.round_trip_to(host.ip, seed), 1)
                 stream.write(f"{json.dumps(record)}\n")
 

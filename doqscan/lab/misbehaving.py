@@ -3,7 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
-from doqscan.lab.hosts import BAIT, DO53, DOX, EVERYTHING, Certificate, Fault, Host, Service, Web
+from doqscan.lab.hosts import (
+    BAIT,
+    DO53,
+    DOX,
+    EVERYTHING,
+    Blocking,
+    Certificate,
+    Fault,
+    Host,
+    Nameless,
+    Service,
+    Web,
+)
 from doqscan.lab.truth import outcome
 from verifier.record import Failure, Stage, Status
 
@@ -69,6 +81,11 @@ _KINDS: dict[str, dict[str, Any]] = {
     "relays_ddr": {"ddr": True, "relays_ddr": True, "protocols": DO53},
     "unscanned_port": {"ports": (8530,), "ddr": True, "protocols": DO53},
     "hides_name": {"needs_name": True, "certificate": Certificate.of(HIDDEN_NAME)},
+    "validates": {"validates": True, "post_quantum": True},
+    **{f"blocks_{way}": {"blocks": ("ads", "malware"), "blocking": way} for way in Blocking},
+    "lies": {"lies": True},
+    "rewrites_nxdomain": {"rewrites_nxdomain": True},
+    **{f"{way}_without_name": {"nameless": way} for way in Nameless},
 }
 
 MISBEHAVING = {

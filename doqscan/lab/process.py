@@ -27,7 +27,7 @@ class Order:
     seed: int = 0  # of the link's losses
     detach: bool = False  # be no child of the owner
     claim: int | None = None  # a descriptor to keep open until the end
-    block: Block | None = None
+    blocks: Sequence[Block] = ()
     proxies: Sequence[Proxy] = ()  # behind the link too; they send onwards from the owner's side
 
 
@@ -57,13 +57,14 @@ def serving(
     hosts: Sequence[Host],
     link: Link | None = None,
     seed: int = 0,
-    block: Block | None = None,
+    block: Block | Sequence[Block] | None = None,
     proxies: Sequence[Proxy] = (),
 ) -> Iterator[None]:
     """Serves `hosts` in this process's network namespace until the block ends."""
+    blocks = [block] if isinstance(block, Block) else block or ()
     lifeline, held = os.pipe()
     try:
-        server = start(Order(hosts, lifeline, link or Link(), seed, block=block, proxies=proxies))
+        server = start(Order(hosts, lifeline, link or Link(), seed, blocks=blocks, proxies=proxies))
         try:
             yield
         finally:

@@ -8,11 +8,12 @@ import os
 import pickle
 import resource
 import sys
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 
 from blocklists.errors import DoqscanError
 from doqscan.lab.hosts import Host
 from doqscan.lab.network.exits import Exit
+from doqscan.lab.network.link import Clock
 from doqscan.lab.network.relay import behind
 from doqscan.lab.process import READY, Order
 from doqscan.lab.proxies import Proxy
@@ -35,10 +36,12 @@ def main() -> None:
     everyone = [*order.hosts, *(Host(proxy.ip) for proxy in order.proxies)]
     try:
         exits = {proxy: Exit() for proxy in order.proxies}  # before we leave the owner's namespace
-        with (
-            answering(order.block, order.hosts, order.link, order.seed) if order.block else nullcontext(),
-            nullcontext() if order.link.is_perfect else behind(order.link, everyone, order.seed),
-        ):
+        with ExitStack() as stack:
+            clock = Clock()
+            for block in order.blocks:
+                stack.enter_context(answering(block, order.hosts, order.link, order.seed, clock))
+            if not order.link.is_perfect:
+                stack.enter_context(behind(order.link, everyone, order.seed, clock))
             asyncio.new_event_loop().run_until_complete(_serve(order, exits))
     except DoqscanError as error:
         _report(str(error))

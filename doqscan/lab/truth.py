@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 from cryptography.hazmat.primitives import hashes
 
 from doqscan.lab.certificates import issue
+from doqscan.lab.habits import audit_truth
 from doqscan.lab.hosts import DOX, IDLE_SECONDS, Certificate, Fault, Host, Service, Web
 from scanner.quic import DOQ_ALPNS, V1, version_name
 from verifier.clients.drafts import VERSIONS
-from verifier.record import OTHER_PROTOCOLS, Failure, Framing, Stage, Status
+from verifier.record import OTHER_PROTOCOLS, Failure, Framing, Problem, Stage, Status
 from verifier.text import clean
 
 Json = dict[str, Any]
@@ -45,7 +46,7 @@ _NOT_DOH = {Web.ALWAYS_OK: Failure.BAD_RESPONSE, Web.REDIRECT: Failure.HTTP_ERRO
 def truth(host: Host) -> list[Json]:
     """For each of the host's DoQ ports, the fields of its verification record that are certain.
 
-    The extra field `lab` tells what kind of host it is.
+    The extra field `lab` tells what kind of host it is, and what --audit would find.
     """
     result = outcome(host, "doq")
     found = result._asdict()
@@ -59,6 +60,7 @@ def truth(host: Host) -> list[Json]:
         "tls_version": _tls_version(host),
         "large_certificate": host.certificate.large,
         "ddr": has_own_ddr(host),
+        "audit": audit_truth(host) if result.status is Status.RESOLVES else None,
     }
     return [{"ip": host.ip, "port": port, **found} for port in host.ports]
 
@@ -116,6 +118,7 @@ def _session(host: Host, answered: bool) -> Json:
             "resumption": host.resumption,
             "zero_rtt": host.resumption and host.zero_rtt,
             "new_token": host.new_token,
+            "post_quantum": host.post_quantum,
             "amplification_limited": host.certificate.large and not host.retry,
         }
     return found
@@ -127,9 +130,18 @@ def _certificate(description: Certificate, ip: str) -> Json:
         "sha256": certificate.fingerprint(hashes.SHA256()).hex(),
         "names": [clean(name) for name in description.all_names],
         "not_after": f"{certificate.not_valid_after_utc:%Y-%m-%dT%H:%M:%SZ}",
-        "trusted": description.trusted and not description.expired,
+        "trusted": _problem(description) is None,
+        "problem": _problem(description),
         "valid_for_address": ip in description.addresses,
     }
+
+
+def _problem(description: Certificate) -> Problem | None:
+    if description.chainless:
+        return Problem.UNKNOWN_ISSUER
+    if not description.trusted:
+        return Problem.SELF_SIGNED
+    return Problem.EXPIRED if description.expired else None
 
 
 def _other_protocol(host: Host, protocol: str) -> Json:

@@ -5,16 +5,18 @@ import resource
 import shutil
 import socket
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from blocklists.errors import DoqscanError
 from blocklists.reserved import RESERVED
+from doqscan.campaigns.pages.programs import Missing, find_browser, find_driver, find_selenium
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.migrations import applied_migrations, known_migrations, migrate
+from doqscan.inventory.migrations import pending_changes
 from doqscan.inventory.server.programs import programs
+from doqscan.inventory.urls import read_url
 from doqscan.location import Location
-from doqscan.pages.programs import Missing, find_browser, find_driver, find_selenium
 from scanner.network import conntrack
 from scanner.network.paths import SCOUT_PRIVILEGE, packet_socket_permitted, raw_socket_permitted
 from scanner.network.routes import Route, Router, read_link
@@ -56,6 +58,7 @@ async def examine(
         check_tracking(conntrack.read_table(protocol=protocol), rate, ports, framed, protocol),
         _disk(location.home),
         await _database(location),
+        *check_database_tls(location),
         *check_browser(browser),
     ]
 
@@ -158,6 +161,13 @@ def check_browser(browser: str | None) -> Iterator[Check]:
             yield Check(name, WARNING, missing.what, missing.remedy)
 
 
+def check_database_tls(location: Location) -> Iterator[Check]:
+    with suppress(DoqscanError):  # the check of the database has named the fault
+        if location.url and read_url(location.url).is_open_to_impostors:
+            detail = "the server's certificate is not checked, and whoever poses as it decides what is sent"
+            yield Check("database TLS", WARNING, detail, "add sslmode=verify-full and sslrootcert to the URL")
+
+
 async def _database(location: Location) -> Check:
     try:
         if not location.exists():
@@ -167,10 +177,9 @@ async def _database(location: Location) -> Check:
             open_inventory(location, create=False, migrated=False) as inventory,
             inventory.pool.acquire() as connection,
         ):
-            await migrate(connection, up_to=0)  # applies nothing, and refuses a newer schema
-            pending = len(known_migrations()) - len(await applied_migrations(connection))
+            pending = await pending_changes(connection)
             major = connection.get_server_version().major
     except DoqscanError as error:
         return Check("database", FAILED, str(error), "nothing is sent until its opt-outs can be read")
-    schema = f"{pending} migrations will apply on first use" if pending else "the schema is current"
+    schema = "the schema will be upgraded on first use" if pending else "the schema is current"
     return Check("database", OK, f"{'external' if location.url else 'embedded'} Postgres {major}; {schema}")

@@ -10,6 +10,7 @@ from urllib.parse import urljoin
 import jinja2
 
 from doqscan.files import replacing
+from verifier.audit.controls import MAX_QUESTIONS
 
 VALID_FOR = timedelta(days=180)  # RFC 9116, whose format this is, advises less than a year
 
@@ -30,6 +31,7 @@ def write_page(
     ports: Sequence[int],
     probes: Sequence[str],
     scout_port: int | None = None,
+    audit: bool = False,
 ) -> None:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(str(files("doqscan.ops") / "page")),
@@ -47,6 +49,8 @@ def write_page(
         "ports": ", ".join(map(str, ports)),
         "probes": probes,
         "scout_port": scout_port,
+        "audit": audit,
+        "most_questions": MAX_QUESTIONS,
     }
     for name, template in _FILES.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)

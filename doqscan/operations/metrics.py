@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from prometheus_client import CollectorRegistry, generate_latest, start_http_server
@@ -28,6 +29,9 @@ _OF_WEEK = [
     ("week_complete", "complete", "Whether its counts can be compared with other weeks'."),
     ("week_responders", "responders", "Addresses that replied in its week."),
     ("week_resolvers", "doq", "Addresses that were verified in its week."),
+    ("week_recall", "recall", "The estimated share of the reachable resolvers that were verified."),
+    ("week_recall_low", "recall_low", "The lower end of that share's 95% interval."),
+    ("week_recall_high", "recall_high", "Its upper end."),
 ]
 _OF_SCAN = [
     ("scan_probes_planned", "planned", "Probes that the latest scan set out to send."),
@@ -35,6 +39,7 @@ _OF_SCAN = [
     ("scan_replies_dropped", "dropped", "Replies that the kernel dropped."),
     ("scan_responders", "responders", "Addresses that have replied."),
     ("scan_resolvers", "resolvers", "Addresses that have been verified."),
+    ("scan_backlog", "backlog", "Addresses that have replied and still wait for a verdict."),
     ("scan_shards", "shards", "Its shards."),
     ("scan_shards_finished", "shards_finished", "Those of them that are finished."),
     ("scan_updated_timestamp_seconds", "updated", "When it last stored a checkpoint."),
@@ -76,10 +81,11 @@ def exposition(status: Status | None) -> str:
     return generate_latest(StatusCollector(status).registry()).decode()
 
 
-async def write_metrics(inventory: Inventory, path: str) -> None:
+async def write_metrics(inventory: Inventory | None, path: str) -> None:
     """For node_exporter's textfile collector. Monitoring that fails must not stop a scan."""
-    text = exposition(await _status_or_none(inventory))
+    text = exposition(await _status_or_none(inventory) if inventory else None)
     try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as stream:
             stream.write(text)
     except (DoqscanError, OSError) as error:
@@ -110,5 +116,6 @@ async def serve_metrics(inventory: Inventory, address: str, port: int) -> None:
 
 async def _status_or_none(inventory: Inventory) -> Status | None:
     with suppress(*DATABASE_ERRORS):
-        return await asyncio.wait_for(read_status(inventory), REFRESH_SECONDS)
+        async with asyncio.timeout(REFRESH_SECONDS):
+            return await read_status(inventory)
     return None

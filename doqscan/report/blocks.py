@@ -1,8 +1,9 @@
 """The parts that a section of the report is made of. The page escapes all their text."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,13 @@ class Figure:
     """Made by `doqscan.report.charts.plot`."""
 
     caption: str
-    svg: bytes
+    render: Callable[[str], bytes]  # takes "svg" or "pdf"
+    data: Sequence[Mapping[str, Any]]  # the numbers that it shows, as rows
     wide: bool = False
+
+    @property
+    def svg(self) -> bytes:
+        return self.render("svg")
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,9 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import date, timedelta
-from itertools import cycle
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -17,15 +16,28 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from doqscan.formats.tables import printable
 from doqscan.report.blocks import Figure
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. The markers do it in black and white.
-COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#333333")
-MARKERS = "osD^vPX"
+# The first seven are Okabe and Ito's, for colour-blind readers. The markers serve in black and white.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#333333", "#7b3294", "#8c510a")
+MARKERS = "osD^vPX<>"
+# What is drawn in several figures has the same place in those two lists in each.
+LOOKS = {
+    **{name: place for place, name in enumerate(("DoQ", "Do53/UDP", "Do53/TCP", "DoT", "DoH", "DoH3"))},
+    "Verified": 0,
+    "Responders": 6,
+    "Resolving": 7,
+    "DoX": 8,
+    "Largest operator": 7,
+    "All others": 8,
+    "Operators": 6,
+}
 GREY = "#9aa3ad"
 MAX_LABEL = 16
 MAX_DATES = 4
 MAX_MONTHS = 6
 BAR_ROWS = 5  # fewer bars do not grow thicker
 MAX_MARKED_WEEKS = 26
+RARE = 0.2  # of the highest line
+STRIP_INCHES = 0.62
 
 # Each is smaller than the last, so that equal values do not hide each other.
 _SIZES = (6, 4.4, 3.8, 3.6, 3.2, 2.8)
@@ -45,47 +57,104 @@ _STYLE: dict[str, Any] = {
     "lines.linewidth": 1.5,
     "lines.markersize": 4,
     "svg.hashsalt": "doqscan",
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
 }
+# Left out, so that the same numbers give the same bytes.
+_METADATA = {"svg": ("Date", "Creator", "Format", "Type"), "pdf": ("CreationDate", "Creator", "Producer")}
 
 Series = Mapping[str, Mapping[date, float | None]]
 
 
-def plot(caption: str, draw: Callable[[Axes], None], *, wide: bool = False) -> Figure:
-    """A figure of whatever `draw` puts on its axes. For several, it can call `axes.inset_axes`."""
-    svg = io.BytesIO()
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Canvas(figsize=(9.8 if wide else 4.7, 3.0), layout="constrained")
-        draw(canvas.add_subplot())
-        canvas.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return Figure(caption, svg.getvalue(), wide)
+def plot(
+    caption: str, draw: Callable[[Axes], None], data: Iterable[Mapping[str, Any]], *, wide: bool = False
+) -> Figure:
+    """A figure of whatever `draw` puts on its axes. `data` has the numbers behind it, as rows."""
+
+    def render(format: str) -> bytes:
+        image = io.BytesIO()
+        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            canvas = Canvas(figsize=(9.8 if wide else 4.7, 3.0), layout="constrained")
+            draw(canvas.add_subplot())
+            canvas.savefig(image, format=format, metadata=dict.fromkeys(_METADATA[format]))
+        return image.getvalue()
+
+    return Figure(caption, render, list(data), wide)
 
 
 def weekly_lines(
-    caption: str, series: Series, incomplete: Collection[date], *, shares: bool = False
+    caption: str,
+    series: Series,
+    incomplete: Collection[date],
+    *,
+    shares: bool = False,
+    unit: str = "Addresses",
 ) -> Figure:
     """Lines join only complete weeks, so that a short scan does not look like a fall."""
     weeks = sorted({week for values in series.values() for week in values})
+    label = "Share of resolvers" if shares else unit
 
-    def draw(axes: Axes) -> None:
-        handles = []
-        for values, colour, marker, size in zip(
-            series.values(), cycle(COLOURS), cycle(MARKERS), cycle(_SIZES)
-        ):
-            joined = {week: value for week, value in values.items() if week not in incomplete}
-            apart = {week: value for week, value in values.items() if week in incomplete}
-            style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": size, "clip_on": False}
-            handles += axes.plot(*_points(joined), markevery=_marked(list(joined.values())), **style)
-            axes.plot(*_points(apart), linestyle="none", markerfacecolor="white", **style)
-        axes.set_ylim(0, max(axes.get_ylim()[1] * 1.03, 0.01 if shares else 1))
+    def draw_line(axes: Axes, place: int, name: str, size: float) -> Any:
+        look = (place if shares else LOOKS.get(name, place)) % len(COLOURS)
+        joined = {week: value for week, value in series[name].items() if week not in incomplete}
+        apart = {week: value for week, value in series[name].items() if week in incomplete}
+        style: dict[str, Any] = {
+            "color": COLOURS[look],
+            "marker": MARKERS[look],
+            "markersize": size,
+            "clip_on": False,
+            "in_layout": False,  # an unclipped line without points would claim the corner of the page
+        }
+        (line,) = axes.plot(*_points(joined), markevery=_marked(list(joined.values())), **style)
+        axes.plot(*_points(apart), linestyle="none", markerfacecolor="white", **style)
+        return line
+
+    def scale(axes: Axes, headroom: float) -> None:
+        axes.set_ylim(0, axes.dataLim.ymax * headroom if axes.dataLim.ymax > 0 else 1)
         if shares:
             axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
         else:
             count_axis(axes)
-        axes.set_ylabel("Share of resolvers" if shares else "Addresses")
-        weekly_axis(axes, weeks, incomplete, dict(zip(series, handles, strict=True)))
 
-    return plot(caption, draw)
+    def together(axes: Axes) -> None:
+        lines = {
+            name: draw_line(axes, place, name, _SIZES[min(place, 5)]) for place, name in enumerate(series)
+        }
+        scale(axes, 1.08)
+        axes.set_ylabel(label)
+        weekly_axis(axes, weeks, incomplete, lines if len(lines) > 1 or shares else {})
+
+    def in_strips(whole: Axes) -> None:
+        canvas = cast(Canvas, whole.figure)
+        whole.remove()
+        canvas.set_figheight(max(3.0, STRIP_INCHES * len(series) + 0.5))
+        strips = canvas.subplots(len(series), sharex=True)
+        for place, (axes, name) in enumerate(zip(strips, series, strict=True)):
+            draw_line(axes, place, name, _SIZES[2])
+            scale(axes, 1.25)
+            axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+            axes.tick_params(axis="y", labelsize=7.5)
+            axes.set_title(short_label(name), loc="left", fontsize=8.5, pad=2)
+            weekly_axis(axes, weeks, incomplete, None if place else {})
+        canvas.supylabel(f"{label} (scales differ)", fontsize=9)
+
+    data = (
+        {
+            "week": week,
+            "series": name,
+            "share" if shares else unit.lower(): value,
+            "complete": week not in incomplete,
+        }
+        for name, values in series.items()
+        for week, value in values.items()
+    )
+    return plot(caption, in_strips if shares and _crowded(series) else together, data)
+
+
+def _crowded(series: Series) -> bool:
+    """Whether two lines would run along the bottom of a common scale, where they hide each other."""
+    peaks = sorted(max(filter(None, values.values()), default=0) for values in series.values())
+    return len(peaks) > 2 and peaks[1] < RARE * peaks[-1]
 
 
 def share_bars(caption: str, counts: Mapping[str, int], whole: int) -> Figure:
@@ -98,7 +167,8 @@ def share_bars(caption: str, counts: Mapping[str, int], whole: int) -> Figure:
         axes.set_xlabel(f"Share of {whole:,} resolvers")
         axes.tick_params(axis="y", length=0)
 
-    return plot(caption, draw)
+    data = ({"name": name, "resolvers": count, "share": count / whole} for name, count in counts.items())
+    return plot(caption, draw, data)
 
 
 def count_axis(axes: Axes) -> None:
@@ -107,18 +177,21 @@ def count_axis(axes: Axes) -> None:
 
 
 def weekly_axis(
-    axes: Axes, weeks: Sequence[date], incomplete: Collection[date], legend: dict[str, Any]
+    axes: Axes, weeks: Sequence[date], incomplete: Collection[date], legend: dict[str, Any] | None
 ) -> None:
-    """Labels an x axis of `date.toordinal()` values, shades the incomplete weeks, and adds the legend."""
+    """Labels an x axis of `date.toordinal()` values, shades the incomplete weeks, and adds any legend."""
     first, last = weeks[0].toordinal(), weeks[-1].toordinal()
     ticks = _ticks(weeks[0], weeks[-1])
     axes.set_xticks([day.toordinal() for day in ticks], list(ticks.values()))
     axes.set_xlim(first - 3.5, last + 3.5)
     axes.grid(axis="y")
+    shaded = [week.toordinal() for week in weeks if week in incomplete]
+    for middle in shaded:
+        axes.axvspan(middle - 3.5, middle + 3.5, color=_SHADE, linewidth=0, zorder=0)
+    if legend is None or not (legend or shaded):
+        return
     labels, handles = [short_label(name) for name in legend], list(legend.values())
-    if shaded := [week.toordinal() for week in weeks if week in incomplete]:
-        for middle in shaded:
-            axes.axvspan(middle - 3.5, middle + 3.5, color=_SHADE, linewidth=0, zorder=0)
+    if shaded:
         labels, handles = [*labels, "Incomplete"], [*handles, Patch(color=_SHADE)]
     fitting = 4 if max(map(len, labels)) <= 10 else 3
     columns = math.ceil(len(labels) / math.ceil(len(labels) / fitting))

@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from datetime import date
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 from asyncpg import Record
@@ -12,8 +11,17 @@ from matplotlib.patches import Patch
 
 from doqscan.report.blocks import Cell, Flagged, Section, Table
 from doqscan.report.charts import COLOURS, GREY, count_axis, plot, weekly_axis
-from doqscan.report.snapshot import Snapshot, week_cell
+from doqscan.report.snapshot import Snapshot, week_cell, week_phrase
 
+MAX_OPERATORS = 30
+
+_CHANGES = {
+    "net": "Net change",
+    "appeared": "Appeared",
+    "gone": "Gone",
+    "moved": "Moved",
+    "changed": "Changed",
+}
 _FATES = {"stayed": "Stayed", "appeared": "Appeared", "gone": "Gone", "not_rescanned": "Not rescanned"}
 _INTRODUCTION = (
     "Each week against the scanned week before it. A resolver is gone only if a finished scan covered it, "
@@ -25,23 +33,50 @@ _DOUBTFUL = {"facecolor": "white", "edgecolor": COLOURS[0], "hatch": "////", "li
 
 async def churn(snapshot: Snapshot) -> Section | None:
     # Everything "appears" in the first week, which says nothing.
-    weeks = snapshot.verified_weeks[1:]
+    weeks = [week for week in snapshot.verified_weeks if week["previous_week"]]
     if not weeks:
         return None
-    inflated = {week["week"] for before, week in pairwise(snapshot.verified_weeks) if not before["complete"]}
+    incomplete = {week["week"] for week in snapshot.all_weeks if not week["complete"]}
+    inflated = {week["week"] for week in weeks if week["previous_week"] in incomplete}
+    data = (
+        {key: week[key] for key in ("week", *_FATES, "complete")}
+        | {"after_incomplete": week["week"] in inflated}
+        for week in weeks
+    )
     return Section(
         "Churn",
         f"{_INTRODUCTION} {_CAVEAT}" if inflated else _INTRODUCTION,
         [
-            plot("Resolvers gained and lost.", partial(_draw, weeks, snapshot.incomplete, inflated)),
+            plot("Resolvers gained and lost.", partial(_draw, weeks, snapshot.incomplete, inflated), data),
             Table(
                 "What became of resolver addresses, latest week first.",
                 ["Week", *_FATES.values()],
                 [_row(week, inflated) for week in reversed(weeks)],
                 shown=8,
             ),
+            *await _operators(snapshot, weeks[-1]),
         ],
     )
+
+
+async def _operators(snapshot: Snapshot, week: Record) -> list[Table]:
+    """Since the last complete week, as the page's headline is."""
+    complete = (
+        each["week"] for each in snapshot.all_weeks if each["complete"] and each["week"] < week["week"]
+    )
+    since = max(complete, default=week["previous_week"])
+    found = await snapshot.fetch("report_changes", since=since, week=week["week"])
+    rows: list[list[Cell]] = [
+        [row["operator"] or "Unknown", *(row[key] for key in _CHANGES)] for row in found[:MAX_OPERATORS]
+    ]
+    if rest := found[MAX_OPERATORS:]:
+        rows.append([f"{len(rest):,} more", *(sum(row[key] for row in rest) for key in _CHANGES)])
+    caption = (
+        f"The operators behind the change from {since} to {week_phrase(week)}, "
+        "the largest change first. A resolver that moved counts here once, and above as gone and as "
+        "appeared. Opt-outs are left out."
+    )
+    return [Table(caption, ["Operator", *_CHANGES.values()], rows, wide=True, shown=8)] if rows else []
 
 
 def _row(week: Record, inflated: Collection[date]) -> list[Cell]:
@@ -67,8 +102,13 @@ def _draw(weeks: list[Record], incomplete: Collection[date], inflated: Collectio
             legend["After incomplete"] = bar
     axes.axhline(0, color="black", linewidth=0.6)
     axes.use_sticky_edges = False
-    low, high = axes.get_ylim()
-    axes.set_ylim(min(low, -1), max(high, 1))
-    axes.set_ylabel("Addresses")
     count_axis(axes)
+    # Out to the next tick on either side, or few losses beside many gains would have no scale.
+    low, high = axes.get_ylim()
+    ticks = axes.yaxis.get_major_locator().tick_values(min(low, -1), max(high, 1))
+    axes.set_yticks(
+        ticks, [f"{abs(tick):,.0f}" if tick >= 0 else f"\N{MINUS SIGN}{-tick:,.0f}" for tick in ticks]
+    )
+    axes.set_ylim(ticks[0], ticks[-1])
+    axes.set_ylabel("Addresses")
     weekly_axis(axes, [week["week"] for week in weeks], incomplete, legend)

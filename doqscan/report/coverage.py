@@ -9,7 +9,7 @@ _IMPORTS = {"imported_resolvers": "imported resolvers", "imported_responders": "
 
 
 async def coverage(snapshot: Snapshot) -> Section | None:
-    scans = await snapshot.fetch("report_scans")
+    scans = snapshot.weeks and await snapshot.fetch("report_scans", **snapshot.span)
     if not scans:
         return None
     table = Table(

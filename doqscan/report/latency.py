@@ -1,11 +1,11 @@
 """The section on single queries: the study's Table 1 and Figure 2, and the distributions behind them."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from asyncpg import Record
 
-from doqscan.measure.summary import PROTOCOL_ORDER
+from doqscan.campaigns.targets import PROTOCOL_ORDER
 from doqscan.report.adoption import PROTOCOL_NAMES
 from doqscan.report.blocks import Figure, Section, Table
 from doqscan.report.latency_charts import SHARES, distributions, median_grid
@@ -39,9 +39,9 @@ async def latency(snapshot: Snapshot) -> Section | None:
     if not (methods := await snapshot.fetch("report_methods")):
         return None
     method = methods[0]["method"]
-    overall = _by_protocol(await snapshot.fetch("report_latency", method=method))
+    overall = by_protocol(await snapshot.fetch("report_latency", method=method))
     blocks: list[Table | Figure] = [
-        _sizes(_by_protocol(await snapshot.fetch("report_sizes", method=method)), overall)
+        _sizes(by_protocol(await snapshot.fetch("report_sizes", method=method)), overall)
     ]
     if any(row["timed"] for row in overall.values()):
         blocks += _medians(overall, await snapshot.fetch("report_latency_by_vantage", method=method))
@@ -51,23 +51,23 @@ async def latency(snapshot: Snapshot) -> Section | None:
     return Section("Single queries", _introduction(methods[0], reach), blocks)
 
 
-def _by_protocol(rows: Iterable[Record]) -> ByProtocol:
-    return {
-        row["protocol"]: row for row in sorted(rows, key=lambda row: PROTOCOL_ORDER.index(row["protocol"]))
-    }
+def by_protocol(rows: Sequence[Record]) -> ByProtocol:
+    return {name: row for name in PROTOCOL_ORDER for row in rows if row["protocol"] == name}
+
+
+def provenance(method: Record, extent: str, counts: Mapping[str, int]) -> str:
+    """How much was measured, when and how. `extent` has a {} for each of the nouns that are counted."""
+    amounts = (f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    first, last = method["first"].date(), method["last"].date()
+    days = f"on {first}" if first == last else f"between {first} and {last}"
+    return f"{extent.format(*amounts)}, {days}, by the method “{method['method']}”."
 
 
 def _introduction(method: Record, reach: Record) -> str:
-    def some(count: int, noun: str) -> str:
-        return f"{count:,} {noun}{'s' * (count != 1)}"
-
+    counts = {"sample": method["samples"], "resolver": reach["resolvers"], "vantage point": reach["vantages"]}
     estimated = "They are estimates at the proxies' exits. " * method["method"].endswith("via proxy")
-    first, last = method["first"].date(), method["last"].date()
     return (
-        f"{some(method['samples'], 'sample')} of {some(reach['resolvers'], 'resolver')} "
-        f"from {some(reach['vantages'], 'vantage point')}, "
-        f"{f'on {first}' if first == last else f'between {first} and {last}'}, "
-        f"by the method “{method['method']}”. "
+        f"{provenance(method, '{} of {} from {}', counts)} "
         "Times are of the NOERROR answers that our own lag did not disturb. "
         f"{estimated}The total is handshake and resolve time together; with 0-RTT the two overlap."
     )
@@ -102,13 +102,13 @@ def _medians(overall: ByProtocol, rows: Sequence[Record]) -> Iterator[Figure]:
 
 
 async def _distributions(snapshot: Snapshot, method: str) -> list[Figure]:
-    timed = _by_protocol(await snapshot.fetch("report_quantiles", method=method, shares=SHARES))
+    timed = by_protocol(await snapshot.fetch("report_quantiles", method=method, shares=SHARES))
     figures = [
         distributions(f"CDF of the {label.lower()}.", label, quantiles)
         for column, label in _PHASES.items()
         if (quantiles := {name: row[column] for name, row in timed.items() if row[column]})
     ]
-    if paired := _by_protocol(await snapshot.fetch("report_differences", method=method, shares=SHARES)):
+    if paired := by_protocol(await snapshot.fetch("report_differences", method=method, shares=SHARES)):
         medians = ", ".join(f"{PROTOCOL_NAMES[name]} {row['median']:+,.1f}" for name, row in paired.items())
         caption = (
             "CDF of the difference in median total time from Do53 over UDP, paired by resolver and "

@@ -11,13 +11,12 @@ from matplotlib.ticker import PercentFormatter
 
 from doqscan.report.adoption import PROTOCOL_NAMES
 from doqscan.report.blocks import Figure
-from doqscan.report.charts import COLOURS, plot, short_label
+from doqscan.report.charts import COLOURS, LOOKS, plot, short_label
 
 SHARES = [step / 200 for step in range(201)]  # at which a distribution is given
 ROW_INCHES = 0.36
 
-# A protocol has the colour that it has in the weekly figures. The dashes show lines that coincide.
-_COLOURS = dict(zip(PROTOCOL_NAMES, COLOURS, strict=False))
+# The dashes show lines that coincide.
 _DASHES = {"do53_tcp": (4, 2), "doh": (1.5, 1.5), "doh3": (5, 1.5, 1, 1.5)}
 _SHADES = LinearSegmentedColormap.from_list("ms", ["#f3f8fc", "#5aa9d6"])
 _BULK, _TAIL = SHARES.index(0.8), SHARES.index(0.98)
@@ -45,12 +44,21 @@ def median_grid(caption: str, rows: Grid, protocols: Sequence[str]) -> Figure:
         axes.tick_params(length=0)
         axes.spines[:].set_visible(False)
 
-    return plot(caption, draw)
+    data = (
+        {"vantage": label, "protocol": name, "median_ms": row.get(name)}
+        for label, row in rows
+        for name in protocols
+    )
+    return plot(caption, draw, data)
 
 
 def line_style(protocol: str) -> dict[str, Any]:
     dashes = (0, _DASHES[protocol]) if protocol in _DASHES else "solid"
-    return {"color": _COLOURS[protocol], "linestyle": dashes, "label": PROTOCOL_NAMES[protocol]}
+    return {
+        "color": COLOURS[LOOKS[PROTOCOL_NAMES[protocol]]],
+        "linestyle": dashes,
+        "label": PROTOCOL_NAMES[protocol],
+    }
 
 
 def distributions(
@@ -72,7 +80,13 @@ def distributions(
         axes.grid()
         axes.figure.legend(loc="outside upper center", ncols=3)
 
-    return plot(caption, draw)
+    column = "percent" if unit == "%" else unit
+    data = (
+        {"protocol": name, "cumulative_share": share, column: value}
+        for name, values in quantiles.items()
+        for share, value in zip(SHARES, values, strict=True)
+    )
+    return plot(caption, draw, data)
 
 
 def _milliseconds(ms: float) -> str:

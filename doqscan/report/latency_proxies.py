@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from asyncpg import Record
 
-from doqscan.measure.summary import PROTOCOL_ORDER
-from doqscan.report.adoption import PROTOCOL_NAMES
 from doqscan.report.blocks import Section, Table
+from doqscan.report.methods import protocol_table
 from doqscan.report.snapshot import Snapshot
 
 _INTRODUCTION = (
@@ -46,13 +45,5 @@ async def proxies(snapshot: Snapshot) -> Section | None:
 
 def _totals(method: str, rows: Sequence[Record]) -> Table:
     totals = {(row["key"], row["protocol"]): row["total_ms"] for row in rows}
-    protocols = sorted({protocol for _, protocol in totals}, key=PROTOCOL_ORDER.index)
-    return Table(
-        f"Median total time at each exit in ms, by the method “{method}”.",
-        ["Proxy", *(PROTOCOL_NAMES[name] for name in protocols)],
-        [
-            [vantage, *(totals.get((vantage, name)) for name in protocols)]
-            for vantage in sorted({vantage for vantage, _ in totals})
-        ],
-        wide=True,
-    )
+    caption = f"Median total time at each exit in ms, by the method “{method}”."
+    return protocol_table(caption, "Proxy", dict(sorted(totals.items())))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from doqscan.measure.summary import PROTOCOL_ORDER
+from doqscan.campaigns.targets import PROTOCOL_ORDER
 from doqscan.report.adoption import PROTOCOL_NAMES
 from doqscan.report.blocks import Section, Table
 from doqscan.report.snapshot import Snapshot
@@ -15,14 +15,16 @@ async def methods(snapshot: Snapshot) -> Section | None:
     if len(single) > 1:
         rows = await snapshot.fetch("report_totals", methods=single)
         totals = {(row["method"], row["protocol"]): row["total_ms"] for row in rows}
-        tables.append(_table("Median total time of a single query in ms, by method.", "Method", totals))
+        tables.append(
+            protocol_table("Median total time of a single query in ms, by method.", "Method", totals)
+        )
     costs = {
         (f"{row['queries']}{row['method'].removeprefix('reused')}", row["protocol"]): row["average_ms"]
         for row in await snapshot.fetch("report_cost_per_query")
     }
     if costs:
         caption = "Median cost per query in ms on a reused connection, set-up included."
-        tables.append(_table(caption, "Queries", costs))
+        tables.append(protocol_table(caption, "Queries", costs))
     introduction = (
         "A resumed connection has the ticket, QUIC version and token of the one before, "
         "and a cold one has none. "
@@ -31,7 +33,7 @@ async def methods(snapshot: Snapshot) -> Section | None:
     return Section("Connection set-up", introduction, tables) if tables else None
 
 
-def _table(caption: str, title: str, cells: Mapping[tuple[str, str], float | None]) -> Table:
+def protocol_table(caption: str, title: str, cells: Mapping[tuple[str, str], float | None]) -> Table:
     protocols = sorted({protocol for _, protocol in cells}, key=PROTOCOL_ORDER.index)
     rows = [
         [label, *(cells.get((label, name)) for name in protocols)]

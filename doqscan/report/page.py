@@ -4,7 +4,7 @@ import base64
 import os
 import re
 from collections.abc import Awaitable, Callable
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from importlib.metadata import version
 
 import jinja2
@@ -14,11 +14,13 @@ from doqscan.files import replacing
 from doqscan.formats.tables import printable
 from doqscan.inventory.connection import Inventory
 from doqscan.report.adoption import adoption
+from doqscan.report.answers import answers
 from doqscan.report.blind_spots import blind_spots
 from doqscan.report.blocks import Cell, Figure, Flagged, Section, Share
 from doqscan.report.breakdowns import places, software, wire
 from doqscan.report.churn import churn
 from doqscan.report.coverage import coverage
+from doqscan.report.findings import findings
 from doqscan.report.latency import latency
 from doqscan.report.latency_proxies import proxies
 from doqscan.report.methods import methods
@@ -26,17 +28,21 @@ from doqscan.report.operators import operators
 from doqscan.report.pages import pages
 from doqscan.report.snapshot import Snapshot, take_snapshot, week_phrase
 from doqscan.report.support import support
+from doqscan.report.survival import survival
 
 # In the page's order. To add one, write its function in a module here and its query in sql/queries/.
 # A section with nothing to show returns None.
 SECTIONS: list[Callable[[Snapshot], Awaitable[Section | None]]] = [
     adoption,
+    operators,
     churn,
+    survival,
     support,
+    answers,
+    findings,
     wire,
     software,
     places,
-    operators,
     latency,
     methods,
     proxies,
@@ -56,8 +62,18 @@ async def write_report(inventory: Inventory, path: str | os.PathLike[str]) -> No
 
 
 async def render_report(inventory: Inventory) -> str:
-    async with take_snapshot(inventory) as snapshot:
-        sections = [section for build in SECTIONS if (section := await build(snapshot))]
+    return as_html(*await read_report(inventory))
+
+
+async def read_report(
+    inventory: Inventory, first: date | None = None, last: date | None = None
+) -> tuple[Snapshot, list[Section]]:
+    """Of the weeks from that of `first` to that of `last`. Campaigns are shown whatever their dates."""
+    async with take_snapshot(inventory, first, last) as snapshot:
+        return snapshot, [section for build in SECTIONS if (section := await build(snapshot))]
+
+
+def as_html(snapshot: Snapshot, sections: list[Section]) -> str:
     return _template().render(
         sections=sections,
         weeks=snapshot.weeks,

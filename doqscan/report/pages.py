@@ -6,9 +6,9 @@ from typing import TypeVar
 
 from asyncpg import Record
 
-from doqscan.measure.summary import PROTOCOL_ORDER
 from doqscan.report.adoption import PROTOCOL_NAMES
 from doqscan.report.blocks import Cell, Figure, Section, Table
+from doqscan.report.latency import by_protocol, provenance
 from doqscan.report.latency_charts import SHARES, distributions
 from doqscan.report.pages_charts import Panel, against_doq
 from doqscan.report.snapshot import Snapshot
@@ -33,8 +33,8 @@ async def pages(snapshot: Snapshot) -> Section | None:
     if not (methods := await snapshot.fetch("report_page_methods")):
         return None
     method = methods[0]["method"]
-    overall = _by_protocol(await snapshot.fetch("report_page_loads", method=method))
-    quantiles = _by_protocol(await snapshot.fetch("report_page_quantiles", method=method, shares=SHARES))
+    overall = by_protocol(await snapshot.fetch("report_page_loads", method=method))
+    quantiles = by_protocol(await snapshot.fetch("report_page_quantiles", method=method, shares=SHARES))
     blocks: list[Table | Figure] = [
         _overview(overall, await snapshot.fetch("report_page_failures", method=method)),
         *_against_do53(quantiles),
@@ -43,25 +43,11 @@ async def pages(snapshot: Snapshot) -> Section | None:
     return Section("Page loads", _introduction(*methods), blocks)
 
 
-def _by_protocol(rows: Sequence[Record]) -> dict[str, Record]:
-    return {name: row for name in PROTOCOL_ORDER for row in rows if row["protocol"] == name}
-
-
 def _introduction(shown: Record, *others: Record) -> str:
-    loads, pages, resolvers, vantages = (
-        f"{shown[column]:,} {noun}{'s' * (shown[column] != 1)}"
-        for column, noun in (
-            ("loads", "load"),
-            ("pages", "page"),
-            ("resolvers", "resolver"),
-            ("vantages", "vantage point"),
-        )
-    )
-    first, last = shown["first"].date(), shown["last"].date()
+    counts = {noun: shown[f"{noun.split()[0]}s"] for noun in ("load", "page", "resolver", "vantage point")}
     return (
-        f"{loads} of {pages}, through {resolvers} from {vantages}, "
-        f"{f'on {first}' if first == last else f'between {first} and {last}'}, "
-        f"by the method “{shown['method']}”. The figures compare the medians of two protocols "
+        f"{provenance(shown, '{} of {}, through {} from {}', counts)} "
+        "The figures compare the medians of two protocols "
         "for the same page, resolver and vantage point. Failed loads are counted, and have no times."
     ) + "".join(
         f" Another {other['loads']:,} by the method “{other['method']}” are left out." for other in others
@@ -80,9 +66,9 @@ def _overview(overall: Mapping[str, Record], failures: Sequence[Record]) -> Tabl
     return Table("Page loads over each protocol, and why they failed.", columns, rows, True, len(rows))
 
 
-def _against_do53(by_protocol: Mapping[str, Record]) -> Iterator[Figure]:
+def _against_do53(quantiles: Mapping[str, Record]) -> Iterator[Figure]:
     for column, metric, part in _METRICS:
-        if rows := {name: row for name, row in by_protocol.items() if row[f"{column}_median"] is not None}:
+        if rows := {name: row for name, row in quantiles.items() if row[f"{column}_median"] is not None}:
             medians = (f"{PROTOCOL_NAMES[name]} {row[f'{column}_median']:+.1%}" for name, row in rows.items())
             yield distributions(
                 f"CDF of the relative difference in {metric} from Do53 over UDP "

@@ -58,7 +58,15 @@ def against_doq(
         scale = canvas.colorbar(_SHADES, ax=grid, format=PercentFormatter(1), pad=0.01, aspect=14 * len(rows))
         scale.set_label("DoQ faster than DoH")
 
-    return plot(caption, draw, wide=True)
+    data = (
+        {"vantage": vantage, "url": url, "queries": queries, "doq_faster": panel.doq_faster}
+        | {"protocol": name, "cumulative_share": share, "percent": value}
+        for vantage, panels in rows
+        for (url, queries), panel in zip(pages, panels, strict=True)
+        for name, curve in panel.curves.items()
+        for share, value in zip(SHARES, curve, strict=True)
+    )
+    return plot(caption, draw, data, wide=True)
 
 
 def _draw_panel(axes: Axes, panel: Panel) -> None:

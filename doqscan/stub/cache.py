@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 
-from doqscan.stub.wire import Question, Reply
+from doqscan.forwarding.wire import Question, Reply
 
 MAX_BYTES = 16 << 20
 MAX_SECONDS = 86_400

@@ -5,9 +5,9 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from doqscan.forwarding.wire import Question
 from doqscan.stub.names import site_of, to_wire
 from doqscan.stub.settings import COMMON, DRAWN_FROM
-from doqscan.stub.wire import Question
 
 VISIT_SECONDS = 600.0  # a site that is asked for again after this long gets new decoys
 LONGEST_DELAY = 1.5

@@ -19,10 +19,10 @@ from dns.rrset import RRset
 from blocklists.addresses import Address
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from doqscan.stub.forwarder import Forwarder
+from doqscan.forwarding.forwarder import Forwarder
+from doqscan.forwarding.wire import AA, IN, Question, Reply, Request, read_reply
 from doqscan.stub.names import suffixes, to_wire
 from doqscan.stub.race import Upstreams
-from doqscan.stub.wire import AA, IN, Question, Reply, Request, read_reply
 from verifier.contact import ContactRule
 from verifier.failures import AttemptFailed, Paused
 from verifier.record import Endpoint
@@ -57,7 +57,7 @@ class Direct:
 
     def may_apply(self, question: Question, reply: Reply) -> bool:
         asks_for_address = question.rdtype in _ADDRESS_TYPES and question.rdclass == IN
-        return reply.has_alias and asks_for_address and reply.rcode == Rcode.NOERROR
+        return reply.has_alias and asks_for_address and reply.rcode == Rcode.NOERROR and not reply.signed
 
     async def improve(self, question: Question, reply: Reply) -> Reply:
         """With the CDN's own addresses for the final name, or else as it is."""

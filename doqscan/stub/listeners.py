@@ -20,6 +20,8 @@ MAX_CLIENTS = 128  # TCP connections to one listener
 MAX_PIPELINED = 64  # queries of one connection that wait for their answers
 IDLE_SECONDS = 10.0
 _MAX_UNSENT = 512 << 10  # bytes that a client may leave unread
+_MAX_ALL_UNSENT = 8 << 20  # and all clients of a listener together
+_TCP_RECEIVE_BUFFER = 16 << 10  # bounds what one read takes in of queries that must wait
 _RECEIVE_BUFFER = 4 << 20
 _READS_IN_A_ROW = 64
 _IP_PKTINFO = 8  # Python 3.11 has no name for it
@@ -58,6 +60,7 @@ def _bound(at: Endpoint, kind: int, protocol: int) -> socket.socket:
         bound.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
     if kind == socket.SOCK_STREAM:
         bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _TCP_RECEIVE_BUFFER)
     else:
         bound.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
         # The answer must come from the address that was asked, which routing alone does not ensure.
@@ -161,11 +164,16 @@ class _Connection(asyncio.Protocol):
         self._waiting -= 1
         if self._transport.is_closing():
             return
-        if response is None or self._transport.get_write_buffer_size() > _MAX_UNSENT:
+        if response is None or self._unsent() > _MAX_UNSENT:
             self.abort()
             return
         self._transport.write(prefixed(response))
+        while self._unsent() and sum(map(_Connection._unsent, self._all)) > _MAX_ALL_UNSENT:
+            max(self._all, key=_Connection._unsent).abort()
         self._take()
+
+    def _unsent(self) -> int:
+        return self._transport.get_write_buffer_size()
 
     def _watch(self) -> None:
         if (left := self._last_query + IDLE_SECONDS - monotonic()) > 0:

@@ -5,8 +5,8 @@ import struct
 from dns.rcode import Rcode
 from dns.rdatatype import RdataType
 
+from doqscan.forwarding.wire import HEADER, IN, RECORD, Question, Reply
 from doqscan.stub.names import suffixes, to_wire
-from doqscan.stub.wire import HEADER, IN, RECORD, Question, Reply
 
 TTL = 300
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from dns.rcode import Rcode, to_text
 
-from doqscan.stub.forwarder import Forwarder
+from doqscan.forwarding.forwarder import Forwarder
+from doqscan.forwarding.wire import Question, Reply
 from doqscan.stub.names import site_of
 from doqscan.stub.policy import Policy, Standing
-from doqscan.stub.wire import Question, Reply
 from verifier.failures import AttemptFailed, Paused
 from verifier.tasks import stop
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import dns.rcode
 import dns.rdatatype
 
+from doqscan.forwarding.wire import Malformed, Question, Reply, Request, read_request
 from doqscan.stub.cache import Cache
 from doqscan.stub.decoys import Decoys
 from doqscan.stub.direct import Direct
 from doqscan.stub.local import local_reply
 from doqscan.stub.names import to_text
 from doqscan.stub.race import SERVFAIL, Upstreams
-from doqscan.stub.wire import Malformed, Question, Reply, Request, read_request
 
 log = logging.getLogger(__name__)
 

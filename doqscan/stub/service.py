@@ -10,10 +10,10 @@ from pathlib import Path
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from doqscan.background import beside
+from doqscan.forwarding.forwarder import Forwarder
 from doqscan.stub.cache import Cache
 from doqscan.stub.decoys import Decoys
 from doqscan.stub.direct import Direct
-from doqscan.stub.forwarder import Forwarder
 from doqscan.stub.listeners import listening
 from doqscan.stub.metrics import serving_metrics
 from doqscan.stub.names import ROOT, site_of
@@ -49,6 +49,7 @@ async def serving(
             Session(server_name=upstream.server.name, path=upstream.path, framing=upstream.framing),
             zero_rtt=settings.zero_rtt,
             authorities=authorities,
+            private=True,
         )
         for upstream in upstreams
     }

@@ -9,9 +9,9 @@ from typing import Any
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from blocklists.text import FileName, display_name, read_lines
-from blocklists.words import clean
-from doqscan.formats.servers import SCHEMES, Server, UnreadStamp, parse_server
+from blocklists.text import FileName
+from doqscan.formats.servers import SCHEMES, Server, parse_server
+from doqscan.formats.upstream_lists import NO_DOMAINS, read_upstream_servers
 from doqscan.lookup import Lookup, Unresolved
 from verifier.record import Endpoint, Framing
 from verifier.text import is_hostname
@@ -20,7 +20,6 @@ log = logging.getLogger(__name__)
 
 MAX_UPSTREAMS = 4096
 _SCHEME_OF = {protocol: scheme for scheme, (protocol, _) in SCHEMES.items()}
-_COMMENT = re.compile(r"(^|\s)(#|//|;).*")  # a # without a space before it starts a name
 _USUAL_PATH = "/dns-query"
 
 
@@ -56,28 +55,12 @@ def _upstream(server: Server, framing: Framing | None = None) -> Upstream:
 
 def parse_upstream(text: str) -> Upstream:
     if text.startswith("[/"):
-        raise InputError("the stub has no upstreams for single domains, as dnsproxy's [/domain/] gives them")
+        raise InputError(NO_DOMAINS)
     return _upstream(parse_server(text))
 
 
-def read_upstreams(path: FileName) -> Iterator[Upstream]:
-    """One on each line."""
-    count = 0
-    for number, line in read_lines(path):
-        where = f"{display_name(path)}:{number}"
-        if not (text := _COMMENT.sub("", clean(line)).strip(' \t\xa0,;"')):
-            continue
-        try:
-            # The first line of a spreadsheet would pass for a host name.
-            if not re.search(r"[.:]", text):
-                raise InputError(f"{text[:60]!a} is no upstream; start a title or a note with #")
-            if (count := count + 1) > MAX_UPSTREAMS:
-                raise InputError(f"there are more than the limit of {MAX_UPSTREAMS:,} upstreams")
-            yield parse_upstream(text)
-        except UnreadStamp as error:
-            log.warning("%s: left out: %s", where, error)
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
+def read_upstreams(path: FileName, column: str | None = None) -> Iterator[Upstream]:
+    return map(_upstream, read_upstream_servers(path, MAX_UPSTREAMS, column))
 
 
 def saved_upstreams(resolvers: Iterable[Mapping[str, Any]]) -> Iterator[Upstream]:

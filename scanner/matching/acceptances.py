@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from blocklists.sets import AddressSet
 from blocklists.spans import V4, Addresses, unpack
-from scanner.matching.replies import Datagram, Recent
+from scanner.matching.findings import Datagram
+from scanner.matching.recent import Recent
 from scanner.probes.syn import acknowledged
 from scanner.targets.arrays import family
 from scanner.targets.order import Order
@@ -41,9 +42,9 @@ class Acceptances(NamedTuple):
 
 
 class AcceptanceValidator:
-    def __init__(self, order: Order, key: bytes, known: Iterable[int] = ()) -> None:
-        """`known` are the steps that accepted before a resume."""
-        self._order = order
+    def __init__(self, order: Order, key: bytes, known: Iterable[int] = (), start: int = 0) -> None:
+        """`known` are the steps that accepted before a resume. Those before its `start` are done with."""
+        self._order, self._start = order, start
         self._numbers = SequenceNumbers(key)
         self._known = frozenset(known)
         self._resets = Recent()
@@ -62,7 +63,7 @@ class AcceptanceValidator:
         new, owed = [], []
         for place, step in zip(np.flatnonzero(valid).tolist(), steps[valid].tolist(), strict=True):
             resets = self._resets.get(step) or 0
-            if not resets and step not in self._known:
+            if not resets and step >= self._start and step not in self._known:
                 new.append(step)
             if resets < _MAX_RESETS * settings.repeat:
                 owed.append(place)

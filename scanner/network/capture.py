@@ -7,7 +7,7 @@ import struct
 from scapy.utils import RawPcapWriter, checksum
 
 from blocklists.errors import InputError
-from scanner.matching.replies import Datagram
+from scanner.matching.findings import Datagram
 
 _RAW_IP = 101
 _FILE_HEADER = struct.Struct("=I16xI")  # magic number, link type

@@ -5,7 +5,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
-from scanner.matching.replies import Datagram
+from scanner.matching.findings import Datagram
 from scanner.network.routes import FAMILIES
 from scanner.network.sockets import Inlet
 

@@ -30,7 +30,6 @@ def varint(number: int) -> bytes:
 
 
 def client_hello(random: bytes, key_share: bytes, source_id: bytes) -> bytes:
-    """Ends with `source_id`, so that one hello serves for any ID of that length."""
     limits = b"".join(bytes([name]) + _sized(1, varint(value)) for name, value in _LIMITS.items())
     extensions = {
         10: _sized(2, _shorts(*_GROUPS)),  # supported_groups

@@ -1,4 +1,4 @@
-"""Seals our QUIC v1 Initial packets, and reads the close in a server's (RFC 9001, section 5)."""
+"""Seals our QUIC v1 Initial packets, and reads a server's close or Retry (RFC 9001, section 5)."""
 
 import hmac
 from typing import NamedTuple
@@ -11,6 +11,8 @@ from scanner.probes.hello import varint
 from scanner.quic import V1, read_varint
 
 _SALT = bytes.fromhex("38762cf7f55934b34d179ae6a4c80cadccbb7f0a")
+_RETRY_AEAD = AESGCM(bytes.fromhex("be0c690b9f66575a1d766b54e368c84e"))  # RFC 9001, section 5.8
+_RETRY_NONCE = bytes.fromhex("461599d35d632bf2239825bb")
 _TAG = 16
 CLOSE_FRAME = b"\x1c\x00\x00\x00"  # CONNECTION_CLOSE with NO_ERROR and no reason
 _MAX_REASON = 200  # bytes that are kept
@@ -35,14 +37,23 @@ class InitialKeys:
         self._iv = int.from_bytes(_expand(secret, b"quic iv", 12))
         self._masks = Cipher(algorithms.AES(_expand(secret, b"quic hp", 16)), modes.ECB()).encryptor()
 
-    def seal(self, destination_id: bytes, source_id: bytes, number: int, frames: bytes, size: int) -> bytes:
+    def seal(
+        self,
+        destination_id: bytes,
+        source_id: bytes,
+        number: int,
+        frames: bytes,
+        size: int,
+        token: bytes = b"",
+    ) -> bytes:
         """The packet, padded to `size` bytes."""
-        start = b"%b%c%b%c%b\x00" % (
+        start = b"%b%c%b%c%b%b" % (
             V1.to_bytes(4),
             len(destination_id),
             destination_id,
             len(source_id),
             source_id,
+            varint(len(token)) + token if token else b"\x00",
         )
         length = size - len(start) - 3
         start += varint(length)
@@ -68,6 +79,18 @@ class InitialKeys:
             return self._aead.decrypt((self._iv ^ number).to_bytes(12), sealed, header)
         except InvalidTag:
             return None
+
+
+def retry_token(retry: bytes, destination_id: bytes) -> bytes | None:
+    """Of a v1 Retry for the probe that had this ID. None if a client must discard it (RFC 9000, 17.2.5.2)."""
+    source = 6 + retry[5]
+    token = source + 1 + retry[source]
+    tag = _RETRY_AEAD.encrypt(
+        _RETRY_NONCE, b"", b"%c%b%b" % (len(destination_id), destination_id, retry[:-_TAG])
+    )
+    return (
+        retry[token:-_TAG] if tag == retry[-_TAG:] and retry[source + 1 : token] != destination_id else None
+    )
 
 
 def find_close(frames: bytes) -> Close | None:

@@ -1,9 +1,11 @@
-"""The receiving process: validates replies, closes the connections they open, and watches the link."""
+"""The receiving process: validates replies, follows them up, probes canaries, and watches the link."""
 
+import math
 import select
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,17 +14,22 @@ from blocklists.sets import AddressSet
 from blocklists.spans import Addresses, unpack
 from scanner.errors import ScanError
 from scanner.matching.acceptances import AcceptanceValidator
+from scanner.matching.calls import Calls
+from scanner.matching.findings import Canary, Datagram, Finding, Sign
 from scanner.matching.pool import Pool
-from scanner.matching.replies import Datagram, Finding, Validator
+from scanner.matching.replies import Validator
+from scanner.matching.retries import Retries
 from scanner.network.batches import Batcher, Load, open_batcher
 from scanner.network.listeners import MAX_READ, Listener
 from scanner.network.paths import Paths
 from scanner.network.segments import SegmentBatcher
 from scanner.network.sockets import read_backlog
+from scanner.probes.kinds import signature
 from scanner.probes.payloads import Payloads
 from scanner.probes.syn import RESET
 from scanner.processes.assignment import Assignment
 from scanner.processes.dispatch import dispatch
+from scanner.processes.follow_ups import FollowUps
 from scanner.processes.handover import Handover
 from scanner.processes.reporting import Tell
 from scanner.processes.shared_state import SharedState
@@ -35,6 +42,8 @@ if TYPE_CHECKING:
 _REPORT_EVERY = 0.05
 _GATHER = 0.001  # seconds: replies cost far less in batches
 _CLOSE_PATIENCE = 0.2  # seconds that closes wait for room, while replies pile up
+_BATCHES_AT_ONCE = 16  # of answers to Retry, between two looks at what has arrived
+_MAX_RETRIES = 50_000  # without an outcome; at more, the senders wait
 
 
 @dataclass
@@ -42,10 +51,14 @@ class Report:
     findings: list[Finding] = field(default_factory=list)  # since the last report
     accepted: list[int] = field(default_factory=list)  # steps, since then too, in the order of the queue
     heard_until: float = 0.0  # all that arrived by this monotonic time has been reported, and the link was up
+    open_since: float = math.inf  # but for Retries with no outcome yet, of which the first arrived then
+    signs: list[Sign] = field(default_factory=list)  # since the last report
     replies: int = 0
     invalid: int = 0
     dropped: int = 0
     closes: int = 0
+    retries: int = 0
+    canaries: int = 0
 
 
 def receive(tell: Tell, assignment: Assignment, paths: Paths, resumed: bool, accepted: list[int]) -> None:
@@ -76,8 +89,13 @@ class _Receiver:
         self._shared = SharedState(assignment.shared)
         self._settings = settings = assignment.settings
         order = Order(settings)
-        self._validator = Validator(order, Pool(settings, assignment.key, None))
-        self._acceptances = AcceptanceValidator(order, assignment.key, accepted)
+        contact = signature(self._gate.contact)
+        self._retries, self._calls, self._call = Retries(contact, settings.reply_time), Calls(contact), 0
+        self._follow_ups = FollowUps(self._shared, settings)
+        pool = Pool(settings, assignment.key, None)
+        self._validator = Validator(order, pool, self._retries if assignment.answer_retry else None)
+        syn_key = assignment.syn_key or assignment.key
+        self._acceptances = AcceptanceValidator(order, syn_key, accepted, self._shared.state.next)
         self._handover = Handover(self._shared, accepted, settings.reply_time)
         self._payloads = Payloads(MAX_READ)
         self._listeners = [Listener(inlet, capture) for inlet in assignment.inlets]
@@ -85,6 +103,7 @@ class _Receiver:
         self._resetters = [SegmentBatcher(outlet, RESET) for outlet in assignment.tcp_outlets]
         self._excluded = self._gate.ever_excluded
         self._report = Report()
+        self._sent = 0
 
     def run(self) -> None:
         arrivals = select.poll()
@@ -92,12 +111,17 @@ class _Receiver:
             arrivals.register(listener.socket, select.POLLIN)
         self._shared.state.listening = True
         heard_until = report_at = 0.0
+        behind = False
         while True:
-            arrivals.poll(max(0.0, report_at - time.monotonic()) * 1000)
+            arrivals.poll((_GATHER if behind else max(0.0, report_at - time.monotonic())) * 1000)
             began = time.monotonic()
             most = max(map(self._handle, self._listeners), default=0)
             if all(listener.drained for listener in self._listeners):
                 heard_until = began
+            silent = self._retries.expire(heard_until)
+            self._report.findings += [one for one in silent if ip_address(one.address) not in self._excluded]
+            self._shared.state.crowded = len(self._retries) > _MAX_RETRIES
+            behind = not self._follow_up()
             if self._settings.scout:
                 self._handover.advance(heard_until, time.monotonic())
             if began >= report_at:
@@ -115,32 +139,66 @@ class _Receiver:
         return len(arrived)
 
     def _handle_datagrams(self, datagrams: list[Datagram], version: int) -> None:
-        verdict = self._validator.judge(datagrams, self._excluded, time.time())
+        datagrams, answered, closes = self._calls.judge(datagrams)
+        verdict, now = self._validator.judge(datagrams, self._excluded, time.time()), time.monotonic()
         self._report.findings += verdict.findings
+        self._report.signs += [Sign("answered", canary, now) for canary in answered]
+        if verdict.new:
+            self._report.signs.append(Sign("replied", Canary(*verdict.new[0]), now, verdict.new[1:]))
         self._count(len(datagrams), verdict.replies)
-        if closes := verdict.closes:
-            for row, close in enumerate(closes):
-                self._payloads.put(row, close.payload)
-            addresses = unpack(b"".join([close.address for close in closes]), version)
-            ports = np.array([close.port for close in closes], np.uint16)
-            self._close(
-                self._closers, version, Load(addresses, ports, np.arange(len(closes), dtype=np.uint64))
-            )
+        self._report.closes += self._send_datagrams(verdict.closes, self._excluded)
+        self._send_datagrams(closes)  # like their replies, the canaries' closes are in no counter
+
+    def _follow_up(self) -> bool:
+        """Sends the canary's probe and the answers to Retries. False if some must wait for their turn."""
+        call = self._shared.called(self._call)
+        if not (call or self._retries.unsent) or self._shared.state.stopped or self._gate.current() is None:
+            return True
+        if call:
+            if not self._follow_ups.turn(1):
+                return False
+            self._call, canary = call
+            self._follow_ups.note([canary.address])
+            self._report.canaries += self._send_datagrams([self._calls.probe(canary)])
+            # One that the kernel refuses counts too, since it refuses the sweep's probes likewise.
+            self._report.signs.append(Sign("asked", canary, time.monotonic()))
+        for _ in range(_BATCHES_AT_ONCE):
+            if not (count := self._follow_ups.turn(self._retries.unsent)):
+                break
+            answers = self._retries.take(count, time.monotonic())
+            self._follow_ups.note(answer.address for answer in answers)
+            self._report.retries += self._send_datagrams(answers)
+        return not self._retries.unsent
+
+    def _send_datagrams(self, datagrams: list[Datagram], passed: AddressSet | None = None) -> int:
+        """They have been checked against the exclusions `passed`."""
+        sent = 0
+        for version, size in ((4, 4), (6, 16)):
+            if alike := [one for one in datagrams if len(one.address) == size]:
+                for row, one in enumerate(alike):
+                    self._payloads.put(row, one.payload)
+                addresses = unpack(b"".join([one.address for one in alike]), version)
+                ports = np.array([one.port for one in alike], np.uint16)
+                load = Load(addresses, ports, np.arange(len(alike), dtype=np.uint64))
+                sent += self._send(self._closers, version, load, passed)
+        return sent
 
     def _handle_segments(self, segments: list[Datagram], version: int) -> None:
         found = self._acceptances.judge(segments, version, self._excluded)
         self._report.accepted += self._handover.add(found.steps)
         self._count(len(segments), found.replies)
         ports = np.full(len(found.to_reset), self._settings.scout_port, np.uint16)
-        self._close(self._resetters, version, Load(found.to_reset, ports, found.reset_numbers))
+        self._report.closes += self._send(
+            self._resetters, version, Load(found.to_reset, ports, found.reset_numbers), self._excluded
+        )
 
     def _count(self, arrived: int, replies: int) -> None:
         self._report.replies += replies
         self._report.invalid += arrived - replies
 
-    def _close(self, batchers: Sequence[Batcher], version: int, load: Load) -> None:
-        """Each close or reset leaves by the path that its probe took."""
-        passed = self._excluded
+    def _send(self, batchers: Sequence[Batcher], version: int, load: Load, passed: AddressSet | None) -> int:
+        """Each packet leaves by the path that its address's probe takes. Returns how many left."""
+        before = self._sent
         try:
             for batcher in batchers:
                 if batcher.path.version == version:
@@ -149,6 +207,7 @@ class _Receiver:
         except ScanError:
             self._send_report(0.0)
             raise
+        return self._sent - before
 
     def _send_report(self, heard_until: float) -> None:
         if self._capture:
@@ -158,16 +217,17 @@ class _Receiver:
         report.dropped = sum(read_backlog(listener.socket).dropped for listener in self._listeners)
         if not broken:
             report.heard_until = max(report.heard_until, heard_until)
+        report.open_since = self._retries.oldest
         self._tell(report)
-        self._report = replace(report, findings=[], accepted=[])
+        self._report = replace(report, findings=[], accepted=[], signs=[])
         if broken:
             raise ScanError(broken)
 
     def turn(self, waiting: int) -> int:
-        return waiting  # there is at most one close for each probe, so the probes' pace bounds them
+        return waiting  # follow-ups have had theirs, and there is at most one close for each paced packet
 
     def on_sent(self, count: int) -> None:
-        self._report.closes += count
+        self._sent += count
 
     def on_unroutable(self, addresses: Addresses) -> None:
         """The server's own timeout ends the connection instead."""

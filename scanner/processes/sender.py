@@ -15,6 +15,7 @@ from scanner.network.batches import CAPACITY, Batcher, PacketBatcher
 from scanner.network.sockets import read_backlog
 from scanner.processes.assignment import Assignment
 from scanner.processes.dispatch import dispatch
+from scanner.processes.pacing import MAX_BATCH, MAX_FRAMES
 from scanner.processes.reporting import Tell
 from scanner.processes.shared_state import SharedState
 from scanner.processes.stages import Probing, Scouting, Stage
@@ -61,6 +62,7 @@ class _Sender:
         self._told: AddressSet | None = None
         self._failed: list[Addresses] = []
         self._failed_told = 0.0
+        self._batch = MAX_BATCH
         self._max_runtime = settings.max_runtime or math.inf
 
     def run(self) -> None:
@@ -135,6 +137,8 @@ class _Sender:
 
     def _send_through(self, batcher: Batcher, endpoints: Endpoints, passed: AddressSet | None) -> bool:
         at_once = CAPACITY // self._stage.each
+        # A routed path may be loopback, where a whole batch is answered before the next look at the backlog.
+        self._batch = MAX_FRAMES if batcher.path.template else MAX_BATCH
         regroup = isinstance(batcher, PacketBatcher) and not 0 < self._shared.pacer.rate < _REGROUP_RATE
         for start in range(0, len(endpoints), at_once):
             load = self._stage.load(endpoints.part(start, start + at_once))
@@ -157,11 +161,14 @@ class _Sender:
 
     def turn(self, waiting: int) -> int:
         while not self._must_stop():
+            if self._shared.state.held or self._shared.state.crowded:
+                time.sleep(_NAP)
+                continue
             if any(read_backlog(listener).share > _MAX_BACKLOG for listener in self._listeners):
                 time.sleep(0.001)  # a probe whose reply would be dropped is worse than a late one
                 continue
             cost = self._cost()
-            count = min(waiting, self._shared.pacer.batch_size(cost))
+            count = min(waiting, self._shared.pacer.batch_size(cost, self._batch))
             wait = self._shared.take(count * cost)
             if not wait:
                 return count

@@ -8,6 +8,8 @@ import os
 import time
 from collections import deque
 
+from scanner.matching.findings import Canary
+from scanner.probes.kinds import PROBES
 from scanner.processes.pacing import Pacer
 from scanner.settings import MAX_SENDERS
 
@@ -33,6 +35,11 @@ class _State(ctypes.Structure):
         ("pacer", Pacer),
         *((name, ctypes.c_int64) for name in ("next", "end", "listening", "stopped")),
         ("began", ctypes.c_double),
+        # The senders wait for either: an outage, or too many Retries that have no outcome yet.
+        *((name, ctypes.c_int64) for name in ("held", "crowded")),
+        # The canary that the receiver is to probe, with a new number for each, or 0 while it is written.
+        *((name, ctypes.c_int64) for name in ("call", "canary_port", "canary_probe", "canary_size")),
+        ("canary_address", ctypes.c_ubyte * 16),
         # A scout's second stage: what a probe costs at the pacer, and the steps whose SYN was accepted.
         ("cost", ctypes.c_double),
         *((name, ctypes.c_int64) for name in ("offered", "taken", "all_offered")),
@@ -51,7 +58,9 @@ class SharedState:
 
     @classmethod
     def create(cls, start: int, end: int) -> "SharedState":
-        descriptor = os.memfd_create("doqscan-scan")
+        # Some builds of Python, such as conda-forge's, lack os.memfd_create. The 1 is MFD_CLOEXEC.
+        if (descriptor := ctypes.CDLL(None, use_errno=True).memfd_create(b"doqscan-scan", 1)) < 0:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         os.ftruncate(descriptor, ctypes.sizeof(_State))
         shared = cls(descriptor)
         shared.state.next, shared.state.end, shared.state.began = start, end, math.inf
@@ -96,12 +105,29 @@ class SharedState:
         unclaimed: int = self.state.taken
         return min(unclaimed, *(tally.place for tally in self.tallies))
 
-    def take(self, count: float) -> float:
+    def call(self, canary: Canary) -> None:
+        """No lock, which a stopped sender might hold."""
+        state, size = self.state, len(canary.address)
+        number, state.call = state.call + 1, 0
+        state.canary_address[:size], state.canary_size = canary.address, size
+        state.canary_port, state.canary_probe = canary.port, list(PROBES).index(canary.probe)
+        state.call = number
+
+    def called(self, after: int) -> tuple[int, Canary] | None:
+        """The latest call, if its number is higher."""
+        state = self.state
+        if (number := state.call) <= after:
+            return None
+        address = bytes(state.canary_address[: state.canary_size])
+        canary = Canary(address, state.canary_port, list(PROBES)[state.canary_probe])
+        return (number, canary) if state.call == number else None
+
+    def take(self, count: float, lead: float = 0.0) -> float:
         """See `Pacer.take`."""
         if not self.pacer.rate:
             return 0.0
         with self:
-            return self.pacer.take(count, time.monotonic())
+            return self.pacer.take(count, time.monotonic(), lead)
 
     def sent_up_to(self) -> int:
         """All steps before this one have left."""

@@ -3,8 +3,8 @@
 import math
 import os
 import time
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from socket import IPPROTO_TCP, IPPROTO_UDP
 
 import numpy as np
@@ -14,7 +14,6 @@ from blocklists.muting import hold, mute
 from blocklists.sets import AddressSet
 from blocklists.spans import Spans
 from scanner.errors import ScanError
-from scanner.matching.replies import Finding
 from scanner.network.paths import Paths
 from scanner.network.sockets import open_sockets
 from scanner.position import Position
@@ -34,54 +33,61 @@ class Supervisor:
     """The receiver and the senders. They end with the stack."""
 
     def __init__(
-        self,
-        settings: ScanSettings,
-        gate: Gate,
-        paths: Paths,
-        shared: SharedState,
-        resumed: Position | None,
-        stack: ExitStack,
+        self, settings: ScanSettings, gate: Gate, paths: Paths, answer_retry: bool, stack: ExitStack
     ) -> None:
-        self.report = Report()
         self.excluded = AddressSet()  # by any process, at any time
         self.failed = AddressSet()
-        self._findings: list[Finding] = []
-        self._accepted: list[int] = []
-        self._held_at = -math.inf
-        key = os.urandom(16)
-        try:
-            first, last = settings.source_ports or (1, 0)
-            sharing = range(first, last + 1), settings.senders + 1, stack
-            udp = open_sockets(paths.paths, IPPROTO_UDP, *sharing)
-            tcp = open_sockets(paths.paths if settings.scout else [], IPPROTO_TCP, *sharing)
-            self._holders = udp.holders + tcp.holders
-            own, *others = (
-                Assignment(settings, gate, key, shared.descriptor, *outlets, udp.inlets + tcp.inlets)
-                for outlets in zip(udp.outlets, tcp.outlets, strict=True)
+        self._settings, self._gate, self._paths, self._answer_retry = settings, gate, paths, answer_retry
+        self._held_at, self._syn_key = -math.inf, os.urandom(16)
+        self._children: list[Child] = []  # the receiver, and then the senders
+        first, last = settings.source_ports or (1, 0)
+        sharing = range(first, last + 1), settings.senders + 1, stack
+        with _setting_up():
+            self._udp = open_sockets(paths.paths, IPPROTO_UDP, *sharing)
+            self._tcp = open_sockets(paths.paths if settings.scout else [], IPPROTO_TCP, *sharing)
+        self._holders = self._udp.holders + self._tcp.holders
+        stack.callback(self.end_processes)
+
+    def start_processes(self, shared: SharedState, resumed: Position | None) -> None:
+        """They can be started again, on the same ports."""
+        key, inlets = os.urandom(16), self._udp.inlets + self._tcp.inlets
+        own, *others = (
+            Assignment(
+                self._settings,
+                self._gate,
+                key,
+                shared.descriptor,
+                udp,
+                tcp,
+                inlets,
+                self._answer_retry,
+                self._syn_key,
             )
-            accepted = list(resumed.accepted) if resumed else []
-            self._receiver = Child(receive, own, paths, bool(resumed), accepted, descriptors=own.descriptors)
-            stack.callback(self._receiver.kill)
-            self._senders = []
+            for udp, tcp in zip(self._udp.outlets, self._tcp.outlets, strict=True)
+        )
+        accepted = list(resumed.accepted) if resumed else []
+        with _setting_up():
+            self._children.append(
+                Child(receive, own, self._paths, bool(resumed), accepted, descriptors=own.descriptors)
+            )
             for number, assignment in enumerate(others):
-                self._senders.append(Child(send, assignment, number, descriptors=assignment.descriptors))
-                stack.callback(self._senders[-1].kill)
-        except OSError as error:
-            raise ScanError(f"cannot set the scan up: {error.strerror}") from None
+                self._children.append(Child(send, assignment, number, descriptors=assignment.descriptors))
+
+    def end_processes(self) -> None:
+        while self._children:
+            self._children.pop().kill()
 
     @property
     def sending(self) -> bool:
-        return not all(sender.finished for sender in self._senders)
+        return not all(sender.finished for sender in self._children[1:])
 
-    def gather(self) -> None:
-        """Raises the error of a process that has failed."""
-        for child in (self._receiver, *self._senders):
+    def reports(self) -> Iterator[Report]:
+        """Those that are new. Raises the error of a process that has failed."""
+        for child in self._children:
             for message in child.messages():
                 match message:
                     case Report():
-                        self._findings += message.findings
-                        self._accepted += message.accepted
-                        self.report = replace(message, findings=[], accepted=[])
+                        yield message
                     case AddressSet():
                         self.excluded |= message
                     case Failed():
@@ -98,13 +104,13 @@ class Supervisor:
         for holder in self._holders:
             mute(holder.dup(), _MUTE_SECONDS)
 
-    def take_findings(self) -> list[Finding]:
-        findings, self._findings = self._findings, []
-        return findings
 
-    def take_accepted(self) -> list[int]:
-        accepted, self._accepted = self._accepted, []
-        return accepted
+@contextmanager
+def _setting_up() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ScanError(f"cannot set the scan up: {error.strerror}") from None
 
 
 def _bounded(addresses: AddressSet) -> AddressSet:

@@ -3,8 +3,19 @@
 SELECT count(*) || ' ' || coalesce(sum(hashinetextended(first_ip, hashinetextended(last_ip, 0))), 0)
 FROM active_optouts;
 
--- name: optout_ranges()
-SELECT first_ip, last_ip FROM active_optouts;
+-- name: optout_ranges(scan_id, seconds_ago)^
+-- Those in force now, or with a scan, at any time from its creation until some seconds ago.
+-- Every process reads them, so the ends of the IPv4 ranges come as one value: first, last, first, last.
+SELECT string_agg(substr(inet_send(first_ip), 5) || substr(inet_send(last_ip), 5), '')
+           FILTER (WHERE family(first_ip) = 4) AS ipv4,
+       array_agg(ARRAY[first_ip, last_ip]) FILTER (WHERE family(first_ip) = 6) AS ipv6
+FROM (
+    SELECT first_ip, last_ip FROM active_optouts WHERE :scan_id::bigint IS NULL
+    UNION ALL
+    SELECT first_ip, last_ip FROM optouts, scans
+    WHERE scans.id = :scan_id AND added <= clock_timestamp() - make_interval(secs => :seconds_ago)
+      AND coalesce(least(removed, until), 'infinity') > scans.created
+) AS held;
 
 -- name: lock_optouts#
 -- Writers take turns. Readers, and so running scans, are not held up.

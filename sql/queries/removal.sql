@@ -48,6 +48,7 @@ LOCK TABLE address_sets IN SHARE ROW EXCLUSIVE MODE;
 -- name: remove_unused_address_sets#
 WITH unused AS (
     SELECT id FROM address_sets EXCEPT SELECT set_id FROM coverage EXCEPT SELECT set_id FROM coverage_gaps
+    EXCEPT SELECT scope_id FROM scans
 ), pieces AS (
     DELETE FROM address_pieces WHERE set_id IN (TABLE unused)
 )

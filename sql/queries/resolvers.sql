@@ -17,6 +17,8 @@ SELECT ip, port, status, quic_version, alpn, do53_udp, do53_tcp, dot, doh, doh3,
        country, continent, asn, first_seen, last_seen,
        as_name, certificate, trusted, resumption, zero_rtt, ddr, id AS verification_id,
        quic_library, quic_fingerprint, client ->> 'server_name' AS server_name,
+       operator_unless(operator, (SELECT addresses FROM opted_out)) AS operator, honest, dnssec, filters,
+       CASE WHEN NOT egress <@ (SELECT addresses FROM opted_out) THEN egress END AS egress,
        ip <@ (SELECT addresses FROM opted_out) AS opted_out, client
 FROM last_sightings(:week), history_until(week, ip, port),
      client_details(record, (SELECT addresses FROM opted_out)) AS client
@@ -25,6 +27,7 @@ ORDER BY ip, port;
 -- name: candidates_of_week(week)
 -- Only what a pick depends on: reading the whole records takes several times as long.
 SELECT ip, port, status, do53_udp, do53_tcp, dot, doh, doh3, dox, country, continent, asn, trusted,
+       operator, honest, dnssec, filters,
        id AS verification_id, ip <@ (SELECT addresses FROM opted_out) AS opted_out
 FROM last_sightings(:week);
 
@@ -65,6 +68,8 @@ SELECT id, scan_id, week, seen, imported, time, ip, port, status, quic_version, 
        do53_udp, do53_tcp, dot, doh, doh3, dox, country, continent, asn, first_seen, last_seen,
        as_name, certificate, trusted, resumption, zero_rtt, ddr, id AS verification_id, record,
        quic_library, quic_fingerprint, client ->> 'server_name' AS server_name,
+       operator_unless(operator, (SELECT addresses FROM opted_out)) AS operator, honest, dnssec, filters,
+       CASE WHEN NOT egress <@ (SELECT addresses FROM opted_out) THEN egress END AS egress,
        ip <@ (SELECT addresses FROM opted_out) AS opted_out, client
 FROM jsonb_to_recordset(:records) AS targets (ids bigint[]), sighting_from(ids), history_until(week, ip, port),
      client_details(record, (SELECT addresses FROM opted_out)) AS client
@@ -75,3 +80,10 @@ ORDER BY ip;
 SELECT count(jsonb_populate_record(NULL::session_details, record))
      + count(jsonb_populate_record(NULL::certificate_details, nullif(record -> 'certificate', 'null')))
 FROM verifications WHERE scan_id = :scan_id;
+
+-- name: latest_doq_medians()
+-- Over all vantage points. Where a connection had several queries, the first has the whole cost.
+SELECT ip, percentile_cont(0.5) WITHIN GROUP (ORDER BY total_ms) FROM timed_samples
+WHERE protocol = 'doq' AND total_ms IS NOT NULL AND position = 1
+  AND campaign_id = (SELECT max(campaign_id) FROM timed_samples WHERE protocol = 'doq')
+GROUP BY ip;

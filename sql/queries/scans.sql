@@ -38,14 +38,6 @@ INSERT INTO coverage (scan_id, port, set_id) VALUES (:scan_id, :port, :set_id) O
 -- name: add_coverage_gap(scan_id, reason, set_id)!
 INSERT INTO coverage_gaps (scan_id, reason, set_id) VALUES (:scan_id, :reason, :set_id) ON CONFLICT DO NOTHING;
 
--- name: optouts_during_scan(scan_id, seconds_ago)
--- Those in force at any time from the scan's creation until some seconds ago.
-SELECT first_ip, last_ip
-FROM optouts, scans
-WHERE scans.id = :scan_id
-  AND added <= clock_timestamp() - make_interval(secs => :seconds_ago)
-  AND coalesce(least(removed, until), 'infinity') > scans.created;
-
 -- name: revise_scan(scan_id)!
 UPDATE scans SET revision = revision + 1 WHERE id = :scan_id;
 
@@ -58,14 +50,18 @@ WHERE id = :scan_id AND shard = :shard AND kind = 'scan';
 SELECT port, addresses FROM scan_targets WHERE scan_id = :scan_id;
 
 -- name: unverified_responders(scan_id, shard)
--- Grouped, not joined: the planner has no statistics on a scan that is under way.
-SELECT ip, port FROM (
-    SELECT ip, port, false AS done FROM responders WHERE scan_id = :scan_id AND shard = :shard
-    UNION ALL
-    SELECT ip, port, true FROM verifications WHERE scan_id = :scan_id AND conclusive
+-- The addresses lie end to end. Grouped, not joined: the planner has no statistics on a scan that is under way.
+SELECT port, family(ip), retried, string_agg(substr(inet_send(ip), 5), '') AS addresses
+FROM (
+    SELECT ip, port, bool_or(retried) AS retried FROM (
+        SELECT ip, port, false AS done, reply IS NOT DISTINCT FROM 'retry' AS retried
+        FROM responders WHERE scan_id = :scan_id AND shard = :shard
+        UNION ALL
+        SELECT ip, port, true, false FROM verifications WHERE scan_id = :scan_id AND conclusive
+    ) AS observations
+    GROUP BY ip, port HAVING NOT bool_or(done)
 ) AS endpoints
-GROUP BY ip, port HAVING NOT bool_or(done)
-ORDER BY ip, port;
+GROUP BY 1, 2, 3 ORDER BY 1, 2, 3;
 
 -- name: ever_verified()
 SELECT port, array_agg(ip) AS ips
@@ -103,14 +99,6 @@ FROM scans, jsonb_array_elements(:records) AS record
 WHERE id = :scan_id
 ON CONFLICT DO NOTHING;
 
--- name: add_alike_verifications(scan_id, template, ips, ports, times)!
-INSERT INTO verifications (scan_id, week, seen, imported, ip, port, time, record)
-SELECT id, week, started, false, ip::inet, port, time::timestamptz,
-       :template::jsonb || jsonb_build_object('ip', ip, 'port', port, 'time', time)
-FROM scans, unnest(:ips::text[], :ports::integer[], :times::text[]) AS endpoints (ip, port, time)
-WHERE id = :scan_id
-ON CONFLICT DO NOTHING;
-
 -- name: note_retries(scan_id, ips)!
 UPDATE verifications SET record = record || '{"retry": true}'
 FROM (
@@ -118,7 +106,7 @@ FROM (
     WHERE scan_id = :scan_id AND reply = 'retry' AND ip = ANY (:ips::text[]::inet[])
 ) AS drew
 WHERE scan_id = :scan_id AND verifications.ip = drew.ip AND verifications.port = drew.port
-  AND conclusive AND NOT record @> '{"retry": true}';
+  AND conclusive AND shared_record_id IS NULL AND NOT record @> '{"retry": true}';
 
 -- name: begin_scouted(scan_id, addresses)!
 INSERT INTO scouted_pieces (scan_id, addresses) VALUES (:scan_id, :addresses);
@@ -149,15 +137,15 @@ INSERT INTO bystanders (scan_id, ip) VALUES (:scan_id, :ip) ON CONFLICT DO NOTHI
 -- name: remove_bystander(scan_id, ip)!
 DELETE FROM bystanders WHERE scan_id = :scan_id AND ip = :ip;
 
--- name: remembered_names()
-SELECT ip, port, server_name FROM server_names ORDER BY seen;
+-- name: remembered_names(first, last)
+SELECT ip, port, server_name FROM server_names WHERE ip BETWEEN :first::inet AND :last::inet ORDER BY seen;
 
 -- name: add_imported_names(scan_id, ips, ports, names)!
 INSERT INTO imported_names (scan_id, ip, port, server_name)
 SELECT :scan_id, * FROM unnest(:ips::inet[], :ports::integer[], :names::text[]);
 
--- name: designated_endpoints()
-SELECT ip, port FROM designated_endpoints;
+-- name: designated_endpoints(first, last)
+SELECT ip, port FROM designated_endpoints WHERE ip BETWEEN :first::inet AND :last::inet;
 
 -- name: designated_to_recheck(scan_id, probed)
 -- Those that the scan covers on ports to which it sends no probe, and that have no verdict yet.

@@ -1,5 +1,6 @@
 -- name: status_weeks(most)
-SELECT week, stage, suspect, suspicion, started, finished, responders, doq, dox, complete
+SELECT week, stage, suspect, suspicion, started, finished, responders, doq, dox, complete,
+       recall, recall_low, recall_high
 FROM weekly_runs LEFT JOIN adoption_weekly USING (week)
 ORDER BY week DESC LIMIT :most;
 
@@ -16,7 +17,13 @@ SELECT id, week, coalesce(settings ->> 'stage', overview.kind) AS kind, overview
             THEN (SELECT count(DISTINCT ip) FROM responders WHERE scan_id = scans.id) END AS responders,
        CASE WHEN overview.kind <> 'imported_responders'
             THEN (SELECT count(DISTINCT ip) FROM verifications WHERE scan_id = scans.id AND verified) END AS resolvers,
-       updated
+       updated,
+       CASE WHEN overview.kind <> 'scan' THEN NULL WHEN state = 'finished' THEN 0 ELSE (
+           SELECT count(DISTINCT ip) FROM (
+               SELECT ip, port FROM responders WHERE scan_id = scans.id
+               EXCEPT SELECT ip, port FROM verifications WHERE scan_id = scans.id AND conclusive
+           ) AS waiting
+       ) END AS backlog
 FROM (SELECT id, week, settings FROM scans ORDER BY id DESC LIMIT :most) AS scans
 JOIN scan_overview AS overview USING (id, week)
 ORDER BY id DESC;

@@ -37,28 +37,35 @@ SELECT max(week) FROM weekly_scans JOIN weekly_runs USING (week)
 WHERE week < :week AND weekly_scans.stage = 'sweep' AND NOT partial
   AND weekly_runs.stage = 'finished' AND NOT suspect;
 
--- name: compare_responders(week)^
--- Against the last trusted sweep, and only where both looked: a smaller scan or an opt-out is no fall.
-WITH sweeps AS (
-    SELECT week, array_agg(scan_id) AS ids FROM weekly_scans WHERE stage <> 'recheck' GROUP BY week
-), compared AS (
-    SELECT this.ids AS this, before.ids AS before, before.week
-    FROM sweeps AS this, sweeps AS before JOIN weekly_runs USING (week)
-    WHERE this.week = :week AND before.week < :week AND weekly_runs.stage = 'finished' AND NOT suspect
-    ORDER BY before.week DESC LIMIT 1
+-- name: compare_resolvers(week)^
+-- Against the last trusted week, and only where both looked: a smaller scan or an opt-out is no fall.
+WITH trusted AS (
+    SELECT max(week) AS week FROM adoption_weekly
+    WHERE week < :week AND week IN (SELECT week FROM finished_scans WHERE kind = 'scan')
+      AND (complete OR week IN (SELECT week FROM weekly_runs WHERE stage = 'finished' AND NOT suspect))
+), searches AS MATERIALIZED (
+    SELECT id, week FROM finished_scans WHERE kind = 'scan' AND week IN (:week, (TABLE trusted))
 )
-SELECT week,
-       (SELECT count(DISTINCT ip) FROM responders, unnest(this) AS other
-        WHERE scan_id = ANY (before) AND scan_covers(other, ip, port)) AS before,
-       (SELECT count(DISTINCT ip) FROM responders, unnest(before) AS other
-        WHERE scan_id = ANY (this) AND scan_covers(other, ip, port)) AS now
-FROM compared;
+SELECT (TABLE trusted) AS week, count(DISTINCT ip) FILTER (WHERE week < :week) AS before,
+       count(DISTINCT ip) FILTER (WHERE week = :week) AS now
+FROM verifications AS found
+WHERE verified AND NOT imported AND week IN (:week, (TABLE trusted))
+  AND (SELECT true FROM searches WHERE week <> found.week AND scan_covers(id, ip, port) LIMIT 1);
 
 -- name: weekly_troubles(week)^
 SELECT coalesce(sum((counters ->> 'dropped')::bigint), 0)::bigint AS dropped,
        coalesce(sum((counters ->> 'sent')::bigint), 0)::bigint AS sent,
-       coalesce(sum((counters ->> 'unroutable')::bigint), 0)::bigint AS unroutable
+       coalesce(sum((counters ->> 'unroutable')::bigint), 0)::bigint AS unroutable,
+       coalesce(sum((counters ->> 'unwatched')::bigint), 0)::bigint AS unwatched
 FROM shards JOIN weekly_scans USING (scan_id) WHERE week = :week;
+
+-- name: deaf_shard(week, expected)^
+-- One that heard nobody, though its scan found the expected number of addresses for each shard, or more.
+SELECT scan_id, shard FROM shards JOIN weekly_scans USING (scan_id)
+WHERE week = :week AND state = 'finished' AND counters ->> 'responders' = '0'
+  AND (SELECT count(DISTINCT ip) FROM responders WHERE responders.scan_id = shards.scan_id)
+      >= :expected * (SELECT scans.shards FROM scans WHERE id = shards.scan_id)
+ORDER BY scan_id, shard LIMIT 1;
 
 -- name: week_counts(week)^
 SELECT * FROM adoption_weekly WHERE week = :week;

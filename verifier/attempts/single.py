@@ -5,19 +5,25 @@ import copy
 import errno
 import os
 import resource
+from collections.abc import Awaitable, Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from time import monotonic
 from typing import Self
 
+import dns.rcode
+
 from blocklists.gate import Gate
+from verifier.answers import read_answer
 from verifier.attempts.turns import Turn
 from verifier.clients import CLIENTS, Client, Exchange, Link, Options, Session
 from verifier.clients.doq import DoqClient
+from verifier.clients.link import LinkMaker, direct
 from verifier.failures import AttemptFailed, Paused
 from verifier.messages import status_of
-from verifier.prefixes import PrefixPacer
-from verifier.record import Endpoint, Failure, Status
+from verifier.prefixes import PrefixPacer, is_public
+from verifier.record import Answer, Endpoint, Failure, Status
 from verifier.settings import VerifySettings
 
 _SPARE_DESCRIPTORS = 64  # for the inventory, the gate's files, and imports
@@ -43,6 +49,8 @@ class Call:
     options: Options
     question: tuple[str, str] | None = None  # name and type; None stops after the handshake
     wants_ticket: bool = False
+    talk: Callable[[Client[Link]], Awaitable[None]] | None = None  # goes on from there, before the close
+    client: type[Client[Link]] | None = None  # in place of the protocol's usual one
 
 
 @dataclass(frozen=True)
@@ -62,10 +70,20 @@ class Attempt:
         return self.failure in (Failure.TIMEOUT, Failure.LOCAL_ERROR, Failure.UNREACHABLE, Failure.REFUSED)
 
     @property
+    def rcode(self) -> str | None:
+        return dns.rcode.to_text(self.exchange.response.rcode()) if self.exchange else None
+
+    @cached_property
+    def answer(self) -> Answer | None:
+        return read_answer(self.exchange.response) if self.exchange else None
+
+    @cached_property
     def status(self) -> Status:
-        if self.exchange:
-            return status_of(self.exchange.response)
-        return Status.HANDSHAKE if self.client.established else Status.FAILED
+        if self.exchange is None:
+            return Status.HANDSHAKE if self.client.established else Status.FAILED
+        # Only of our own question do we know that it has a public address.
+        lenient = self.call.question != (VerifySettings.query, "A") or not is_public(self.call.endpoint.ip)
+        return status_of(self.exchange.response, allow_reserved=lenient)
 
 
 class Excluded(Exception):
@@ -95,12 +113,15 @@ class _Limits:
 
 
 class Dialer:
-    def __init__(self, settings: VerifySettings, gate: Gate, prefix_rate: float = 0) -> None:
+    def __init__(
+        self, settings: VerifySettings, gate: Gate, prefix_rate: float = 0, links: LinkMaker = direct
+    ) -> None:
         self.settings = settings
-        self._gate = gate
+        self.gate, self._links = gate, links
         self._limits = _Limits(settings.connect_rate)
         self._prefixes = PrefixPacer(prefix_rate)
         self.drew_retry = False  # on any of its DoQ connections
+        self.first_contact: dict[str, bool] = {}  # the record's fields on the first of them
 
     def named(self, server_name: str | None) -> Self:
         """A new dialer within the same limits. With a name, it sends that one and no other."""
@@ -121,7 +142,10 @@ class Dialer:
         )
 
     async def attempt(self, call: Call, budget: Budget, turn: Turn | None = None) -> Attempt:
-        """Raises only Excluded. Attempts that share a `turn` reach their host one at a time."""
+        """Attempts that share a `turn` reach their host one at a time.
+
+        Raises Excluded. With links that are not direct, also their `final` failures and what `ready` raises.
+        """
         pauses = list(_LOCAL_RETRIES)
         while True:
             attempt = await self._once(call, budget, turn)
@@ -129,6 +153,8 @@ class Dialer:
                 continue
             if attempt.error and attempt.failure is Failure.EXCLUDED:
                 raise Excluded(attempt.error)
+            if attempt.error and attempt.error.final:
+                raise attempt.error
             if attempt.failure is not Failure.LOCAL_ERROR or not pauses:
                 return attempt
             await asyncio.sleep(min(pauses.pop(0), self.settings.timeout))
@@ -144,16 +170,18 @@ class Dialer:
         """None if the attempt does not count."""
         timeout = min(call.options.timeout, budget.left)
         options = replace(
-            call.options, timeout=timeout, tickets=call.wants_ticket, thrifty=bool(call.question)
+            call.options, timeout=timeout, tickets=call.wants_ticket, thrifty=bool(call.question or call.talk)
         )
-        client = CLIENTS[call.protocol](call.endpoint, self._gate, call.session, options)
+        kind = call.client or CLIENTS[call.protocol]
+        client = kind(call.endpoint, self.gate, call.session, options, self._links)
         if budget.left <= 0:
             return Attempt(call, client, error=AttemptFailed(Failure.TIMEOUT, "no time was left to try"))
         async with turn.taken(client.link) if turn else nullcontext():
             await self._take_socket(call)
             out_of_descriptors = False
             try:
-                attempt = await self._run(call, client, budget)
+                async with client.link.ready():
+                    attempt = await self._run(call, client, budget)
                 code = attempt.error.errno if attempt and attempt.error else None
                 # Something else took descriptors that we counted on. For a while we use one fewer.
                 out_of_descriptors = code in (errno.EMFILE, errno.ENFILE) and self._limits.open > 0
@@ -169,8 +197,8 @@ class Dialer:
         async with self._prefixes.start(call.endpoint.ip, call.protocol):
             await self._limits.sockets.acquire()
             try:
-                await self._gate_open()
-                if self._gate.allows(call.endpoint.ip):
+                await self.gate.wait()
+                if self.gate.allows(call.endpoint.ip):
                     await self._limits.pace()
             except BaseException:
                 self._limits.sockets.release()
@@ -185,25 +213,27 @@ class Dialer:
                 exchange = await client.query(*call.question)
             if call.wants_ticket:
                 await client.wait_for_ticket()
+            if call.talk:
+                await call.talk(client)
         except AttemptFailed as error:
             failed = error.with_traceback(None)
             failed.__cause__ = failed.__context__ = None  # their frames hold the connection's buffers
         except Paused:
             # So that the close can be sent: an abandoned handshake blocks some servers.
-            await self._gate_open()
+            await self.gate.wait()
             return None
         finally:
             self._limits.open -= 1
             client.close()
             self._prefixes.end(call.endpoint.ip, call.protocol, client.link.packets, client.link.elapsed)
-            if isinstance(client, DoqClient) and client.link.heard:
+            if isinstance(client, DoqClient) and client.started is not None:
                 self.drew_retry |= client.engine.retried
+                self.first_contact = self.first_contact or {
+                    "first_packet_lost": client.first_packet_lost,
+                    "first_reply_stateless": client.first_reply_stateless,
+                }
         budget.left -= min(client.link.elapsed, client.options.timeout)
         return Attempt(call, client, exchange, failed)
-
-    async def _gate_open(self) -> None:
-        while self._gate.current() is None:
-            await asyncio.sleep(0.1)
 
 
 def _free_descriptors() -> int:

@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import dns.rcode
-
 from verifier.attempts.single import Attempt, Budget, Call, Dialer
 from verifier.attempts.turns import Turn
 from verifier.certificates.chain import Authorities, names_to_try
@@ -14,6 +12,8 @@ from verifier.record import Failure, Framing, Stage, Status
 
 _MAX_ATTEMPTS = 10
 REJECTIONS = (Failure.TLS_ERROR, Failure.CLOSED, Failure.HTTP_ERROR)
+# How a server that wants its name may turn a query away, once it has taken the handshake without one.
+_TURNING_AWAY = ("SERVFAIL", "REFUSED")
 
 
 async def search(dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Turn | None = None) -> Attempt:
@@ -24,8 +24,10 @@ async def search(dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Tu
     for _ in range(_MAX_ATTEMPTS):
         attempt = await dialer.attempt(queue.pop(0), budget, turn)
         best = _better(best, attempt)
-        if _satisfies(attempt) or attempt.failure is Failure.LOCAL_ERROR:
+        if (_satisfies(attempt) and not _turned_away(attempt)) or attempt.failure is Failure.LOCAL_ERROR:
             break
+        if _satisfies(attempt):  # it has understood the query, so only a name is still worth trying
+            queue = [call for call in queue if _is_same_but_for_name(call, attempt.call)]
         for session in _variations(attempt, may_name=dialer.settings.sni is None):
             if (call := replace(attempt.call, session=session)) not in seen:
                 seen.add(call)
@@ -64,7 +66,7 @@ def verdict(attempt: Attempt, authorities: Authorities) -> dict[str, Any]:
         "failure": attempt.failure,
         "stage": attempt.error and attempt.error.stage,
         "detail": attempt.error and attempt.error.detail,
-        "rcode": attempt.exchange and dns.rcode.to_text(attempt.exchange.response.rcode()),
+        "rcode": attempt.rcode,
         "server_name": name,
         "alpn": client.alpn if client.established else None,
         "certificate": authorities.describe(client.chain, client.endpoint.ip, name),
@@ -76,6 +78,8 @@ def _better(best: Attempt | None, attempt: Attempt) -> Attempt:
         return attempt
     if attempt.status.rank < best.status.rank:
         return best
+    if _satisfies(best):
+        return attempt if _turned_away(best) and _satisfies(attempt) and not _turned_away(attempt) else best
     retry_said_more = best.failure is Failure.TIMEOUT and attempt.call == best.call
     unfinished = attempt.failure is Failure.LOCAL_ERROR and best.status is Status.FAILED
     return attempt if retry_said_more or unfinished or _satisfies(attempt) else best
@@ -85,7 +89,16 @@ def _satisfies(attempt: Attempt) -> bool:
     if attempt.exchange is None:
         return False
     # That is also what a DoQ server says to a query in the wrong framing.
-    return attempt.call.protocol != "doq" or attempt.exchange.response.rcode() != dns.rcode.FORMERR
+    return attempt.call.protocol != "doq" or attempt.rcode != "FORMERR"
+
+
+def _turned_away(attempt: Attempt) -> bool:
+    return attempt.rcode in _TURNING_AWAY
+
+
+def _is_same_but_for_name(call: Call, other: Call) -> bool:
+    renamed = replace(call, session=replace(call.session, server_name=other.session.server_name))
+    return renamed == other and call != other
 
 
 def _variations(attempt: Attempt, may_name: bool) -> Iterator[Session]:
@@ -93,7 +106,7 @@ def _variations(attempt: Attempt, may_name: bool) -> Iterator[Session]:
     session = attempt.call.session
     stage = attempt.error.stage if attempt.error else Stage.QUERY
     over_http = protocol in ("doh", "doh3")
-    if protocol == "doq" and stage is Stage.QUERY and session.framing is None:
+    if protocol == "doq" and stage is Stage.QUERY and session.framing is None and not _satisfies(attempt):
         other = Framing.UNPREFIXED if client.session.framing is Framing.PREFIXED else Framing.PREFIXED
         yield replace(session, framing=other)
     if protocol in ("dot", "doh") and stage is Stage.HANDSHAKE and failure is not Failure.TIMEOUT:
@@ -101,7 +114,8 @@ def _variations(attempt: Attempt, may_name: bool) -> Iterator[Session]:
     rejected = failure in REJECTIONS or (over_http and failure is Failure.BAD_RESPONSE)
     if over_http and rejected and stage is Stage.QUERY:
         yield replace(session, method="GET")
-    if may_name and rejected:
+    ignored = failure is Failure.TIMEOUT and stage is Stage.QUERY
+    if may_name and (rejected or (not session.server_name and (ignored or _turned_away(attempt)))):
         yield from (replace(session, server_name=name) for name in names_in(attempt))
     if client.http_version == "2" and failure in (Failure.CLOSED, Failure.BAD_RESPONSE, Failure.TIMEOUT):
         yield replace(session, alpns=("http/1.1",))

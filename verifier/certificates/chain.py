@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-import certifi
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from OpenSSL import crypto
@@ -17,6 +16,7 @@ from OpenSSL import crypto
 from blocklists.addresses import Address
 from blocklists.errors import InputError
 from verifier.certificates import x509
+from verifier.certificates.trust import Judge
 from verifier.record import Certificate
 from verifier.text import is_hostname
 
@@ -33,13 +33,7 @@ class Authorities:
     """The roots that count as trusted: those in `ca_file`, or else Mozilla's."""
 
     def __init__(self, ca_file: str | None) -> None:
-        self._store = crypto.X509Store()
-        if ca_file is not None:
-            # The file may hold an intermediate, or the server's own certificate.
-            self._store.set_flags(crypto.X509StoreFlags.PARTIAL_CHAIN)
-            for root in read_pem(ca_file):
-                self._store.add_cert(root)
-        self._loaded = ca_file is not None
+        self._judge = Judge(None if ca_file is None else read_pem(ca_file))
         self._describe = functools.lru_cache(maxsize=128)(self._describe_chain)
 
     def describe(self, chain: Chain, address: Address, name: str | None) -> Certificate | None:
@@ -55,6 +49,8 @@ class Authorities:
     def _describe_chain(self, chain: Chain, minute: int) -> Certificate:
         leaf = chain[0]
         not_before, not_after = _part(x509.validity, leaf) or (None, None)
+        key_type, key_info = _part(_key_type, leaf), _part(x509.key_info, leaf)
+        problem = self._judge.problem(chain[:_MAX_CHAIN], has_rsa_key=(key_type or "").startswith("rsa"))
         return Certificate(
             sha256=hashlib.sha256(leaf).hexdigest(),
             names=dns_names(leaf),
@@ -63,24 +59,13 @@ class Authorities:
             issuer=_part(x509.issuer, leaf),
             not_before=not_before,
             not_after=not_after,
-            key_type=_part(_key_type, leaf),
+            key_type=key_type,
             chain_length=len(chain),
             chain_bytes=sum(map(len, chain)),
-            trusted=self._trusts(chain),
+            trusted=problem is None,
+            problem=problem,
+            spki_sha256=hashlib.sha256(key_info).hexdigest() if key_info else None,
         )
-
-    def _trusts(self, chain: Chain) -> bool:
-        if not self._loaded:  # this takes as long as twenty handshakes, so it waits for the first one
-            self._store.load_locations(certifi.where())
-            self._loaded = True
-        leaf, *others = (_part(_load, der) for der in chain[:_MAX_CHAIN])
-        if leaf is None:
-            return False
-        try:
-            crypto.X509StoreContext(self._store, leaf, [c for c in others if c]).verify_certificate()
-        except (crypto.X509StoreContextError, crypto.Error, ValueError):
-            return False
-        return True
 
 
 @functools.lru_cache(maxsize=128)
@@ -109,12 +94,8 @@ def covers(names: Iterable[str], name: str) -> bool:
 def _part(read: Callable[[bytes], T], der: bytes) -> T | None:
     try:
         return read(der)
-    except (ValueError, UnsupportedAlgorithm, crypto.Error):
+    except (ValueError, UnsupportedAlgorithm):
         return None
-
-
-def _load(der: bytes) -> crypto.X509:
-    return crypto.load_certificate(crypto.FILETYPE_ASN1, der)
 
 
 def read_pem(path: str) -> list[crypto.X509]:

@@ -92,7 +92,12 @@ def _body(der: bytes) -> _Body:
 
 @functools.lru_cache(maxsize=_KEPT)
 def public_key(der: bytes) -> PublicKeyTypes:
-    return load_der_public_key(_body(der).key.whole)
+    return load_der_public_key(key_info(der))
+
+
+def key_info(der: bytes) -> bytes:
+    """Its SubjectPublicKeyInfo."""
+    return _body(der).key.whole
 
 
 def subject(der: bytes) -> str:

@@ -10,6 +10,7 @@ from verifier.attempts.turns import Turn
 from verifier.attempts.variations import names_in, needs_name, search, verdict, with_names
 from verifier.certificates.chain import Authorities, covers, dns_names
 from verifier.checks import other_protocols
+from verifier.checks.audit import Auditor, offers_recursion
 from verifier.checks.features import Explorer, first_sight
 from verifier.clients.doq import DoqClient
 from verifier.record import Status
@@ -62,7 +63,12 @@ class DoqCheck:
                 named = await search(self._dialer, calls, budget, self._ports.turn)
                 attempt = named if named.status.rank > attempt.status.rank else attempt
         assert isinstance(attempt.client, DoqClient)
-        fields = verdict(attempt, self._authorities) | first_sight(attempt)
+        fields = verdict(attempt, self._authorities) | first_sight(attempt) | {"answer": attempt.answer}
+        if attempt.client.established:
+            fields |= self._dialer.first_contact
+        if self._settings.audit and offers_recursion(attempt):
+            auditor = Auditor(self._settings.questions, self._dialer.gate.allow_reserved)
+            fields["audit"] = await auditor.audit(self._dialer, attempt, budget, self._ports.turn)
         if attempt.client.established and not self._settings.basic:
             fields |= await Explorer(self._dialer, attempt, budget, self._ports.turn).explore()
         # A server may send Retry only once, and then not to the connection that is described.

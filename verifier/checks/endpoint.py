@@ -91,7 +91,7 @@ class Prober:
         if not self._settings.surveys:
             return {}
         found = await self._survey(target, host)
-        return {"protocols": dict(found.protocols), "ddr": found.ddr}
+        return {"protocols": dict(found.protocols), "ddr": found.ddr, "survey_span": found.span}
 
     async def _survey(self, target: Target, host: _Host) -> Survey:
         if (survey := host.surveys.get(target.server_name)) is None:

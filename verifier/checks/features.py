@@ -1,4 +1,4 @@
-"""Finds what else a verified DoQ endpoint offers: resumption, 0-RTT, and its other versions and ALPNs."""
+"""Finds what else a DoQ endpoint offers: resumption, 0-RTT, and its key exchanges, versions and ALPNs."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,6 +10,7 @@ from scanner.quic import DOQ_ALPNS, V1, V2, draft, is_grease, version_name
 from verifier.attempts.single import Attempt, Budget, Call, Dialer
 from verifier.attempts.turns import Turn
 from verifier.clients.drafts import VERSIONS
+from verifier.clients.engine import POST_QUANTUM
 from verifier.clients.quic import QuicClient
 from verifier.fingerprints.evidence import close_fingerprint, handshake_fingerprint, library_fields
 from verifier.record import Failure
@@ -50,6 +51,8 @@ def first_sight(attempt: Attempt) -> dict[str, Any]:
         "versions": _named([client.version, *(client.offered_versions or client.engine.compatible_versions)]),
         "alpns": (client.alpn,),
         "exhaustive": False,
+        "cipher_suite": client.cipher_suite,
+        "key_exchange": client.key_exchange,
         "retry": client.engine.retried,
         "idle_timeout": client.engine.idle_timeout,
         "amplification_limited": client.amplification_limited,
@@ -77,6 +80,7 @@ class Explorer:
     async def explore(self) -> dict[str, Any]:
         fields = await self._resume()
         fields |= {"versions": _named(await self._versions()), "alpns": await self._alpns()}
+        fields |= {"post_quantum": await self._takes_post_quantum()}
         fields |= library_fields(fingerprint(self._client, self._later))
         return fields | {"exhaustive": self._exhaustive}
 
@@ -101,6 +105,16 @@ class Explorer:
         if call.question and not (client.zero_rtt and again.undecided):
             fields["zero_rtt"] = client.zero_rtt and again.exchange is not None
         return fields | ({"new_token": True} if client.new_token else {})
+
+    async def _takes_post_quantum(self) -> bool | None:
+        # The other groups stay on offer, so that a server without it asks for one and need not fall silent.
+        # Silence is therefore no answer, and gets a whole timeout.
+        call = replace(self._handshake(key_group=POST_QUANTUM), options=self._first.call.options)
+        attempt = await self._dialer.attempt(call, self._budget, self._turn)
+        self._later.append(client := quic_client(attempt))
+        if client.established:
+            return client.session.key_group == POST_QUANTUM
+        return False if attempt.failure is Failure.TLS_ERROR else None
 
     async def _versions(self) -> list[int]:
         client = self._client

@@ -1,6 +1,7 @@
 """Probes one address for the protocols other than DoQ."""
 
 import ssl
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from verifier.checks import ddr
 from verifier.clients.link import fast_open_available
 from verifier.clients.stream import StreamClient
 from verifier.messages import offers_keepalive
-from verifier.record import OTHER_PROTOCOLS, Designation, Endpoint, ProtocolResult
+from verifier.record import OTHER_PROTOCOLS, Designation, Endpoint, Failure, ProtocolResult
 from verifier.tasks import together
 
 # Deadlines, in timeouts. The protocols run side by side, so a survey lasts at most their sum.
@@ -30,6 +31,7 @@ class Survey:
     protocols: dict[str, ProtocolResult | None]
     ddr: tuple[Designation, ...] | None = None
     names: tuple[str, ...] = ()  # what the host calls itself
+    span: tuple[float, float] | None = None  # its start and end, by `time.monotonic`
 
 
 class Surveyor:
@@ -45,6 +47,7 @@ class Surveyor:
         DoQ at the address tells the names to try, and all those in its certificates. Each is waited for only
         if it is needed.
         """
+        began = time.monotonic()
         wanted = [protocol for protocol in OTHER_PROTOCOLS if protocol in self._settings.protocols]
         attempts = await together(self._first_round(protocol, ip) for protocol in wanted)
         designations = await self._ask_ddr(attempts)
@@ -58,9 +61,10 @@ class Surveyor:
         if any(map(needs_name, attempts)):
             names += await doq_names()
         names = list(dict.fromkeys(names))
-        results = await together(self._second_round(a, designations or (), names) for a in attempts)
+        has_tcp = any(each.exchange and each.call.protocol == "do53_tcp" for each in attempts)
+        results = await together(self._second_round(a, designations or (), names, has_tcp) for a in attempts)
         protocols = dict.fromkeys(OTHER_PROTOCOLS) | dict(zip(wanted, results, strict=True))
-        return Survey(protocols, designations, tuple(names))
+        return Survey(protocols, designations, tuple(names), (began, time.monotonic()))
 
     def _budget(self, timeouts: int) -> Budget:
         return Budget(timeouts * self._settings.timeout)
@@ -83,13 +87,16 @@ class Surveyor:
         return ddr.read_designations(exchange.response, call.endpoint.ip) if exchange else None
 
     async def _second_round(
-        self, attempt: Attempt, designations: Sequence[Designation], names: Sequence[str]
+        self, attempt: Attempt, designations: Sequence[Designation], names: Sequence[str], has_tcp: bool
     ) -> ProtocolResult:
         budget = self._budget(_SECOND_ROUND)
         if not attempt.exchange:
             first = self._dialer.call(attempt.call.protocol, attempt.call.endpoint)
             calls = ddr.designated_calls(first, designations, may_name=self._settings.sni is None)
             calls += with_names(attempt, names) if needs_name(attempt) else []
+            # Nothing repeats a lost datagram for us, and few servers have Do53 over TCP alone.
+            if has_tcp and first.protocol == "do53_udp" and attempt.failure is Failure.TIMEOUT:
+                calls.append(first)
             if (
                 calls
                 and (other := await search(self._dialer, calls, budget)).status.rank > attempt.status.rank

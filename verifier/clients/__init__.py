@@ -6,9 +6,9 @@ from verifier.clients.doh import DohClient
 from verifier.clients.doh3 import Doh3Client
 from verifier.clients.doq import DoqClient
 from verifier.clients.dot import DotClient
-from verifier.clients.link import Link, Moment
+from verifier.clients.link import Link, LinkMaker, Moment
 
-__all__ = ["CLIENTS", "Client", "Exchange", "Link", "Moment", "Options", "Session"]
+__all__ = ["CLIENTS", "Client", "Exchange", "Link", "LinkMaker", "Moment", "Options", "Session"]
 
 CLIENTS: dict[str, type[Client[Link]]] = {
     "doq": DoqClient,

@@ -34,5 +34,10 @@ class AmplificationWatch:
         stalled = self._before_ack is not None and self._at_limit(self._before_ack)
         return stalled and self._received > _FACTOR * self._sent
 
+    @property
+    def first_flight(self) -> tuple[int, int]:
+        """The bytes that we sent, and those that came back before we acknowledged any."""
+        return self._sent, self._received if self._before_ack is None else self._before_ack
+
     def _at_limit(self, received: int) -> bool:
         return -_SHORT < received - _FACTOR * self._sent < _OVER

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from time import monotonic
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import dns.message
 from aioquic.tls import SessionTicket
 
 from blocklists.gate import Gate
-from verifier.clients.link import Link, Moment
+from verifier.clients.link import Link, LinkMaker, Moment, direct
 from verifier.failures import AttemptFailed, Paused, from_os_error
 from verifier.messages import Askable, Query, make_query
 from verifier.record import Endpoint, Failure, Framing, Stage
@@ -53,6 +53,7 @@ class Options:
     thrifty: bool = False
     keepalive: bool = False  # Do53 over TCP and DoT: ask for edns-tcp-keepalive
     fast_open: bool = False
+    anonymous: bool = False  # DoH and DoH3: send no User-Agent, and so no contact
     # DoQ and DoH3: find out `amplification_limited`. This holds back ACKs, and so slows the handshake.
     watch_amplification: bool = False
     follow_versions: bool = True  # act on QUIC's Version Negotiation
@@ -83,13 +84,20 @@ class Client(ABC, Generic[L]):
     plain_dns: ClassVar[bool] = False
 
     def __init__(
-        self, endpoint: Endpoint, gate: Gate, session: Session | None = None, options: Options | None = None
+        self,
+        endpoint: Endpoint,
+        gate: Gate,
+        session: Session | None = None,
+        options: Options | None = None,
+        links: LinkMaker = direct,
     ) -> None:
         self.endpoint = endpoint
         self.session = session or Session()  # kept up to date, for the next connection
         self.options = options or Options()
         self.contact = gate.contact
-        self.link = self.link_type(endpoint, gate, self.options.timeout, self.options.patience)
+        self.link = cast(
+            L, links(self.link_type, endpoint, gate, self.options.timeout, self.options.patience)
+        )
         # When the handshake's last byte arrived; the counts include our closing flight. None for UDP.
         self.established: Moment | None = None
         self.rtt: float | None = None  # the transport's own estimate, in seconds

@@ -148,7 +148,7 @@ class DohClient(StreamClient):
         self._http, self.http_version = (_Http2(), "2") if self.alpn == "h2" else (_Http1(), "1.1")
 
     def _encode(self, query: Askable[Any]) -> bytes:
-        data = self._http.request(*make_request(query, self.endpoint, self.session, self.contact))
+        data = self._http.request(*make_request(query, self))
         self._http.responses[self._http.stream] = Response(query)
         return data
 

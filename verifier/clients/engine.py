@@ -1,13 +1,11 @@
-"""aioquic's connection, set up for meeting strangers. All that we use of its internals is here."""
+"""aioquic's connection, set up for meeting strangers. It changes its own instance, never aioquic."""
 
 import functools
 import logging
-from collections.abc import Callable, Sequence
 from typing import Any
 
 from aioquic import tls
 from aioquic._buffer import Buffer
-from aioquic.quic import connection
 from aioquic.quic.connection import QuicConnectionAdapter, QuicConnectionState
 from aioquic.quic.events import ConnectionTerminated
 from aioquic.quic.packet import QuicHeader
@@ -16,91 +14,23 @@ from aioquic.quic.packet_builder import QuicPacketBuilder
 from verifier.certificates.x509 import public_key
 from verifier.clients.drafts import DraftConnection
 
-# No post-quantum share: the ClientHello must fit one datagram.
+# A post-quantum share takes a second datagram, so it is offered only as the `key_group`.
+POST_QUANTUM = tls.Group.X25519MLKEM768
 _GROUPS = (tls.Group.X25519, tls.Group.SECP256R1, tls.Group.SECP384R1, tls.Group.SECP521R1, tls.Group.X448)
 _MORE_SIGNATURES = (tls.SignatureAlgorithm.ECDSA_SECP521R1_SHA512, tls.SignatureAlgorithm.RSA_PSS_RSAE_SHA512)
 _MAX_UNACKNOWLEDGED = 8  # packets with a query each, which fit the smallest congestion window
+# A window of two datagrams, the usual least, holds only 14 queries. Loss then strikes eight times as often
+# for each byte as with full packets, and 2% keeps the window there.
+_LEAST_WINDOW = 6 * 1200
+# Streams, and the bytes that we may send on one of ours and on one of its own (conn_new in libknot).
+_KNOT_LIMITS = (1024, 102_400, 2**62 - 1)
 _BULK = ("tls", "_crypto", "_spaces", "_streams", "_QuicConnection__", "_session_ticket_", "_token_handler")
 # aioquic logs each server's faults, in that server's own words.
 _SILENT = logging.Logger("silent", logging.CRITICAL + 1)
 
 
-class _Reading:
-    """A TLS field after its length, which is `width` bytes long."""
-
-    __slots__ = ("_buffer", "_end", "_length")
-
-    def __init__(self, buffer: Buffer, width: int) -> None:
-        self._buffer, self._length = buffer, int.from_bytes(buffer.pull_bytes(width))
-        self._end = buffer.tell() + self._length
-
-    def __enter__(self) -> int:
-        return self._length
-
-    def __exit__(self, error: object, *_: object) -> None:
-        if error is None and self._buffer.tell() != self._end:
-            raise tls.AlertDecodeError("extra bytes at the end of a block")
-
-
-class _Writing:
-    """The same, with the length filled in at the end."""
-
-    __slots__ = ("_buffer", "_start", "_width")
-
-    def __init__(self, buffer: Buffer, width: int) -> None:
-        self._buffer, self._width, self._start = buffer, width, buffer.tell()
-
-    def __enter__(self) -> None:
-        self._buffer.seek(self._start + self._width)
-
-    def __exit__(self, error: object, *_: object) -> None:
-        if error is None:
-            buffer, end = self._buffer, self._buffer.tell()
-            buffer.seek(self._start)
-            buffer.push_bytes((end - self._start - self._width).to_bytes(self._width))
-            buffer.seek(end)
-
-
-def _write_extension(buffer: Buffer, kind: int) -> _Writing:
-    buffer.push_uint16(kind)
-    return _Writing(buffer, 2)
-
-
 def _skip(input_buf: Buffer) -> None:
     input_buf.seek(input_buf.capacity)
-
-
-class _LateSchedules:
-    """Starts the key schedule of the cipher suite that the server picks, and not of each that we offer."""
-
-    def __init__(self, suites: Sequence[tls.CipherSuite]) -> None:
-        self._material: bytes | None = None
-        self._transcript = b""
-
-    def extract(self, material: bytes | None = None) -> None:
-        self._material = material
-
-    def update_hash(self, data: bytes) -> None:
-        self._transcript += data
-
-    def select(self, suite: tls.CipherSuite) -> tls.KeySchedule:
-        schedule = tls.KeySchedule(suite)
-        schedule.extract(self._material)
-        schedule.update_hash(self._transcript)
-        return schedule
-
-
-# These do what aioquic's own do, in less time. Each of its fields is a generator: a hundred in a handshake.
-QUICKER: dict[str, Callable[..., Any]] = {
-    "pull_block": _Reading,
-    "push_block": _Writing,
-    "push_extension": _write_extension,
-    "pull_opaque": lambda buffer, width: buffer.pull_bytes(int.from_bytes(buffer.pull_bytes(width))),
-    "push_opaque": lambda buffer, width, value: buffer.push_bytes(len(value).to_bytes(width) + value),
-    "KeyScheduleProxy": _LateSchedules,
-}
-vars(tls).update(QUICKER)
-connection.EPOCHS = functools.cache(connection.EPOCHS)  # a pure function, called 34 times a connection
 
 
 class _Leaf:
@@ -140,6 +70,10 @@ class Engine(DraftConnection):
         return self._remote_initial_source_connection_id is not None or self.retried
 
     @property
+    def last_initial_acknowledged(self) -> int:
+        return self._spaces[tls.Epoch.INITIAL].largest_acked_packet
+
+    @property
     def can_send_early(self) -> bool:
         return self._cryptos[tls.Epoch.ZERO_RTT].send.is_valid()
 
@@ -147,6 +81,12 @@ class Engine(DraftConnection):
     def stream_limit(self) -> int:
         """How many streams the server has allowed so far, those that have ended included."""
         return self._remote_max_streams_bidi
+
+    @property
+    def is_knot(self) -> bool:
+        """Whether the server grants what Knot DNS does, which never grants more."""
+        own, its = self._remote_max_stream_data_bidi_remote, self._remote_max_stream_data_bidi_local
+        return (self.stream_limit, own, its) == _KNOT_LIMITS
 
     @property
     def confirmed(self) -> bool:
@@ -179,10 +119,32 @@ class Engine(DraftConnection):
     def agreed_group(self) -> int | None:
         return next(iter(self.tls._key_exchanges), None)
 
+    @property
+    def algorithms(self) -> tuple[str, str]:
+        """The cipher suite and the key exchange of a finished handshake, as IANA spells them."""
+        assert self.tls.key_schedule is not None and self.agreed_group is not None
+        suite, group = tls.CipherSuite(self.tls.key_schedule.cipher_suite), tls.Group(self.agreed_group)
+        return suite.name, group.name if group is POST_QUANTUM else group.name.lower()
+
     def acknowledge_at(self, time: float) -> None:
         """Moves an acknowledgement that is due. aioquic adds none to a packet that leaves before its time."""
         if (space := self._spaces[tls.Epoch.ONE_RTT]).ack_at is not None:
             space.ack_at = time
+
+    def repeat_acknowledgement(self, now: float) -> None:
+        """The next packet acknowledges all that has come, in case the last one that did so is lost."""
+        if len((space := self._spaces[tls.Epoch.ONE_RTT]).ack_queue):
+            space.ack_at = now
+
+    def is_lost(self, stream: int) -> bool:
+        """Whether data that was sent on the stream waits to be sent again."""
+        return (
+            stream in self._streams and (it := self._streams[stream].sender).next_offset < it.highest_offset
+        )
+
+    def datagrams_to_send(self, now: float) -> list[tuple[bytes, Any]]:
+        self._loss._cc.congestion_window = max(self._loss.congestion_window, _LEAST_WINDOW)
+        return super().datagrams_to_send(now)
 
     def hurry_acknowledgement(self) -> None:
         """Skips a packet number when many packets wait, since a server acknowledges a gap at once.

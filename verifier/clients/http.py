@@ -7,10 +7,10 @@ from importlib import metadata
 from typing import Any
 from urllib.parse import quote
 
-from verifier.clients.base import Session
+from verifier.clients.base import Client
 from verifier.failures import AttemptFailed
 from verifier.messages import MAX_MESSAGE, Askable
-from verifier.record import Endpoint, Failure
+from verifier.record import Failure
 
 Headers = list[tuple[bytes, bytes]]
 _MEDIA_TYPE = b"application/dns-message"
@@ -28,22 +28,24 @@ def _user_agent(contact: str | None) -> bytes:
 
 
 def make_request(
-    query: Askable[Any], endpoint: Endpoint, session: Session, contact: str | None
+    query: Askable[Any], client: Client[Any], method: str | None = None
 ) -> tuple[Headers, bytes]:
     """The headers, which start with HTTP/2's four pseudo-headers, and the body."""
+    endpoint, session, method = client.endpoint, client.session, method or client.session.method
     authority = f"{session.server_name}:{endpoint.port}" if session.server_name else str(endpoint)
     path, body = session.path.encode(), query.wire
-    if session.method == "GET":
+    if method == "GET":
         path += (b"&dns=" if b"?" in path else b"?dns=") + base64.urlsafe_b64encode(body).rstrip(b"=")
         body = b""
     headers = [
-        (b":method", session.method.encode()),
+        (b":method", method.encode()),
         (b":scheme", b"https"),
         (b":authority", authority.removesuffix(":443").encode()),
         (b":path", path),
         (b"accept", _MEDIA_TYPE),
-        (b"user-agent", _user_agent(contact)),
     ]
+    if not client.options.anonymous:
+        headers.append((b"user-agent", _user_agent(client.contact)))
     if body:
         headers += [(b"content-type", _MEDIA_TYPE), (b"content-length", b"%d" % len(body))]
     return headers, body

@@ -6,7 +6,8 @@ import math
 import os
 import socket
 import struct
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from time import monotonic
 from typing import NamedTuple
 
@@ -37,7 +38,10 @@ class Moment(NamedTuple):
 
 
 class Link:
-    """The socket is connected, so nothing in a reply can lead a packet to another address."""
+    """The socket is connected, so nothing in a reply can lead a packet to another address.
+
+    A link of another kind overrides the public methods, and gets to a client through a `LinkMaker`.
+    """
 
     def __init__(self, endpoint: Endpoint, gate: Gate, timeout: float, patience: float | None) -> None:
         self.started: float | None = None  # when the first packet left
@@ -54,6 +58,23 @@ class Link:
         self._allowance = MAX_BYTES
         self._cleared: object = None
         self._socket: socket.socket | None = None
+
+    def ready(self) -> AbstractAsyncContextManager[None]:
+        """Holds what the link needs before its first packet, such as a proxy. Connect and close inside."""
+        return nullcontext()
+
+    def make_socket(self, family: int, kind: int) -> socket.socket:
+        return socket.socket(family, kind)
+
+    def on_send(self) -> None:
+        """Called when the gate has let a packet pass, and `sent_at` is set."""
+
+    def on_arrival(self) -> None:
+        """Called when something has arrived, and `arrived_at` is set."""
+
+    @property
+    def is_open(self) -> bool:
+        return self._socket is not None
 
     @property
     def socket(self) -> socket.socket:
@@ -126,7 +147,7 @@ class Link:
             raise AttemptFailed(Failure.UNREACHABLE, "the address is not that of one host")
         family = socket.AF_INET if self._ip.version == 4 else socket.AF_INET6
         try:
-            self._socket = socket.socket(family, kind | socket.SOCK_NONBLOCK)
+            self._socket = self.make_socket(family, kind | socket.SOCK_NONBLOCK)
         except OSError as error:
             raise from_os_error(error, local=True) from None
 
@@ -143,6 +164,7 @@ class Link:
         self.sent_at = monotonic()
         if self.started is None:
             self.started = self._since = self.sent_at
+        self.on_send()
 
     def _arrived(self, size: int) -> None:
         self.arrived_at = monotonic()
@@ -150,6 +172,15 @@ class Link:
         self._allowance -= size
         if self._allowance < 0:
             raise AttemptFailed(Failure.TOO_LARGE, f"more than {MAX_BYTES} bytes")
+        self.on_arrival()
+
+
+# Gets the kind of link that a client needs, UdpLink or TcpLink, and then that kind's arguments.
+LinkMaker = Callable[[type[Link], Endpoint, Gate, float, float | None], Link]
+
+
+def direct(kind: type[Link], endpoint: Endpoint, gate: Gate, timeout: float, patience: float | None) -> Link:
+    return kind(endpoint, gate, timeout, patience)
 
 
 def idle_timeout(timeout: float) -> float:
@@ -166,19 +197,34 @@ class UdpLink(Link):
     sent = 0
     received = 0
 
+    def aim_at(self, relay: Endpoint) -> None:
+        """Before `open`: sends to a relay that was not known when the link was made."""
+        self._ip, self._port, self._cleared = unmapped(relay.ip), relay.port, None
+
+    def wrap(self, datagram: bytes) -> bytes:
+        """What goes on the wire for a datagram. The link counts the datagram alone."""
+        return datagram
+
+    def unwrap(self, packet: bytes) -> bytes | None:
+        """The reverse. None drops the packet."""
+        return packet
+
     def open(self) -> None:
         self._create(socket.SOCK_DGRAM)
         self._connect()
 
     def send(self, datagram: bytes) -> None:
         self._about_to_send()
-        self._write(datagram)
+        self.socket.send(self.wrap(datagram))
         self.sent += len(datagram) + _UDP_HEADER
         self.packets += 1
 
     def receive(self) -> bytes | None:
         """The next datagram, if one is waiting."""
-        if (datagram := self._read()) is None:
+        datagram = None
+        with suppress(BlockingIOError):
+            datagram = self.unwrap(self.socket.recv(65535))
+        if datagram is None:
             return None
         self.received += len(datagram) + _UDP_HEADER
         self._arrived(max(len(datagram), 256))  # a flood of tiny ones must reach the cap soon too
@@ -191,15 +237,6 @@ class UdpLink(Link):
         if self.started is not None and not self._gate.allows(self._ip):
             self.mute()
         super().close()
-
-    def _write(self, datagram: bytes) -> None:
-        self.socket.send(datagram)
-
-    def _read(self) -> bytes | None:
-        try:
-            return self.socket.recv(65535)
-        except BlockingIOError:
-            return None
 
 
 class TcpLink(Link):

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import dns.message
 from aioquic.quic import events
 from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.logger import QuicLogger
 from aioquic.quic.packet import QuicErrorCode
 from aioquic.tls import AlertDescription, SessionTicket
 
@@ -29,10 +30,15 @@ _LONG_HEADER_ID = 6  # where the destination ID starts
 _MAX_VERSIONS_TRIED = 3
 _MAX_VERSIONS_KEPT = 64
 _INITIAL_RTT = 0.25  # the first retransmission comes after twice this
-# Knot DNS allows this many streams. But it drops the connection, without a word, at a stream that is ten
-# past the oldest whose answer we have not acknowledged.
-_KNOT_LIMIT, _KNOT_WINDOW = 1024, 10
+# Knot DNS keeps a table of ten streams, from the oldest whose answer we have not acknowledged. It drops the
+# connection, without a word, at data for a stream that is past the table or before it.
+_KNOT_WINDOW = 10
+_REQUEST_CANCELLED = 3  # RFC 9250 section 4.3
 _LAZY_ACK = 0.015  # within the 25 ms that aioquic promises
+
+
+class Withdrawn(AttemptFailed):
+    """The query was lost on its way, and may be submitted again on the same connection."""
 
 
 class QuicClient(Client[UdpLink]):
@@ -44,7 +50,10 @@ class QuicClient(Client[UdpLink]):
     version = V1
     offered_versions: tuple[int, ...] | None = None  # from Version Negotiation, without grease
     new_token = False
-    _first_limit = 0  # of streams
+    first_packet_lost = False  # our timer ran out before anything was heard, and not for a slow server
+    cipher_suite: str | None = None
+    key_exchange: str | None = None
+    qlog: QuicLogger | None = None  # set before connecting, to learn of every frame
     _worth_closing = False
     _foreign = False  # the last reply did not return our connection ID
     _stream: int | None = None  # that `query` waits for
@@ -60,12 +69,8 @@ class QuicClient(Client[UdpLink]):
 
     @property
     def has_room(self) -> bool:
-        self._first_limit = self._first_limit or self.engine.stream_limit
         stream = self.engine.get_next_available_stream_id()
-        if (
-            self._first_limit == _KNOT_LIMIT
-            and stream - next(iter(self._readers), stream) >= 4 * _KNOT_WINDOW
-        ):
+        if self.engine.is_knot and stream - next(iter(self._readers), stream) >= 4 * _KNOT_WINDOW:
             return False
         return stream // 4 < self.engine.stream_limit
 
@@ -74,6 +79,15 @@ class QuicClient(Client[UdpLink]):
         if not self.options.watch_amplification:
             return None
         return self._amplification.limited and not self.engine.retried
+
+    @property
+    def first_reply_stateless(self) -> bool:
+        return bool(self.engine.retried or self.engine.offered_versions or self.offered_versions)
+
+    def submit(self, query: Askable[Any]) -> int:
+        if self.engine.is_knot:
+            self.engine.repeat_acknowledgement(monotonic())
+        return super().submit(query)
 
     def close(self) -> None:
         super().close()
@@ -84,6 +98,7 @@ class QuicClient(Client[UdpLink]):
         self.link.open()
         self._carried, self.session = self.session, replace(self.session, ticket=None, token=b"")
         self._tried: list[int] = []
+        self._late: list[int] = []  # the sizes of the datagrams that came after that timer
         self._readers: dict[int, Any] = {}  # by stream
         self._begin(self._carried.quic_version or V1)
         if not self.engine.can_send_early:
@@ -112,6 +127,7 @@ class QuicClient(Client[UdpLink]):
 
     async def _send_queued(self) -> None:
         self._check_alive()
+        self._withdraw_overtaken()
         # With nothing in flight, the acknowledgement can wait to leave with the next query.
         self.engine.acknowledge_at(self.link.arrived_at + (0 if self._readers else _LAZY_ACK))
         self._flush()
@@ -121,6 +137,16 @@ class QuicClient(Client[UdpLink]):
             self._receive(lambda: False)
         else:
             self.engine.handle_timer(monotonic())
+        self._withdraw_overtaken()
+
+    def _withdraw_overtaken(self) -> None:
+        """Gives up each lost query that a later one has passed, since Knot's table has moved on."""
+        if self.engine.is_knot and self.engine.confirmed:
+            latest = self.engine.get_next_available_stream_id() - 4
+            for stream in [each for each in self._readers if each < latest and self.engine.is_lost(each)]:
+                self.engine.reset_stream(stream, _REQUEST_CANCELLED)
+                self.engine.stop_stream(stream, _REQUEST_CANCELLED)
+                self._finish(stream, Withdrawn(Failure.TIMEOUT, "the query was lost"))
 
     async def _wait_for_ticket(self, until: float) -> bool:
         # A token comes with HANDSHAKE_DONE, which may follow the ticket.
@@ -144,6 +170,7 @@ class QuicClient(Client[UdpLink]):
             idle_timeout=idle_timeout(timeout),
             initial_rtt=min(_INITIAL_RTT, (self.options.patience or timeout) / 8),
             migrate_to_preferred_address=False,
+            quic_logger=self.qlog,
             server_name=carried.server_name,
             session_ticket=ticket,
             supported_versions=[version],
@@ -184,6 +211,7 @@ class QuicClient(Client[UdpLink]):
             elif monotonic() >= until:
                 return
             else:
+                self.first_packet_lost |= not self.link.heard
                 self.engine.handle_timer(monotonic())
 
     async def _rest_of_flight_arrives(self) -> bool:
@@ -228,10 +256,22 @@ class QuicClient(Client[UdpLink]):
                 self.engine.receive_datagram(datagram, _PEER, self.link.arrived_at)
             finally:
                 self.chain = self.engine.chain
+            if self.first_packet_lost and not self.established:
+                self._weigh_late(datagram)
             if self.engine.offered_versions is not None and not self.engine.has_peer:
                 self._renegotiate(self.engine.offered_versions)
             while event := self.engine.next_event():
                 self._dispatch(event)
+
+    def _weigh_late(self, datagram: bytes) -> None:
+        """A slow server acknowledges our first packet alone. If it keeps no state, it answers every copy."""
+        if not self._late:
+            self._copies = self.link.packets
+        self._late.append(len(datagram))
+        if self.first_reply_stateless:
+            self.first_packet_lost = self._late.count(self._late[0]) < self._copies
+        elif len(self._late) == 1 and self.engine.has_peer:
+            self.first_packet_lost = self.engine.last_initial_acknowledged > 0
 
     def _dispatch(self, event: events.QuicEvent) -> None:
         if isinstance(event, events.HandshakeCompleted):
@@ -254,6 +294,7 @@ class QuicClient(Client[UdpLink]):
     def _complete(self, event: events.HandshakeCompleted) -> None:
         self.alpn, self.tls_version = event.alpn_protocol, "1.3"
         self.resumed, self.zero_rtt = event.session_resumed, event.early_data_accepted
+        self.cipher_suite, self.key_exchange = self.engine.algorithms
         self._vet()  # before rejected early data is sent again, under keys that an impostor may hold
         self.session = replace(
             self.session,

@@ -62,6 +62,10 @@ class StreamClient(Client[TcpLink]):
     def _sort(self, data: bytes) -> None:
         """Takes what was read while submitted queries wait. No bytes mean that the stream has ended."""
 
+    def close(self) -> None:
+        super().close()
+        self._tls = None  # an attempt is kept until its address is done, and OpenSSL's buffers are large
+
     async def _connect(self) -> None:
         if self.encrypted and not self.options.thrifty:
             self._tls = self._prepare_tls()  # before the clock starts

@@ -9,13 +9,13 @@ import dns.name
 
 from blocklists.errors import DoqscanError
 from doqscan.background import beside
-from doqscan.pages.driver import GONE, Driver, Timing, first_line
-from doqscan.pages.keeper import Keeper
-from doqscan.pages.listener import Listener, listening
-from doqscan.pages.load import Cause, LoadFailed
-from doqscan.pages.lookups import Lookups, answer_locally
-from doqscan.pages.programs import Programs
-from doqscan.stub.wire import Malformed, read_request
+from doqscan.campaigns.pages.driver import GONE, Driver, Timing, first_line
+from doqscan.campaigns.pages.keeper import Keeper
+from doqscan.campaigns.pages.listener import Listener, listening
+from doqscan.campaigns.pages.load import Cause, LoadFailed
+from doqscan.campaigns.pages.lookups import Lookups, answer_locally
+from doqscan.campaigns.pages.programs import Programs
+from doqscan.forwarding.wire import Malformed, read_request
 
 START_SECONDS = 60.0
 TAB_SECONDS = 15.0

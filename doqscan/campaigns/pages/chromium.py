@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from blocklists.errors import InputError
-from doqscan.pages import listener
-from doqscan.pages.settings import LOCAL_DOMAINS
+from doqscan.campaigns.pages import listener
+from doqscan.campaigns.pages.settings import LOCAL_DOMAINS
 from verifier.text import is_hostname
 
 HOSTS_FILE = Path("/etc/hosts")

@@ -16,11 +16,11 @@ from selenium.webdriver.chromium.remote_connection import ChromiumRemoteConnecti
 from selenium.webdriver.common.proxy import Proxy, ProxyType
 from selenium.webdriver.remote.client_config import ClientConfig
 
-from doqscan.pages import chromium
-from doqscan.pages.listener import Listener
-from doqscan.pages.load import Cause, LoadFailed
-from doqscan.pages.programs import Programs
-from doqscan.pages.settings import MAX_DEADLINE
+from doqscan.campaigns.pages import chromium
+from doqscan.campaigns.pages.listener import Listener
+from doqscan.campaigns.pages.load import Cause, LoadFailed
+from doqscan.campaigns.pages.programs import Programs
+from doqscan.campaigns.pages.settings import MAX_DEADLINE
 
 # What a call raises once the tab, the browser or the driver is gone.
 GONE = (WebDriverException, urllib3.exceptions.HTTPError, websocket.WebSocketException, OSError)

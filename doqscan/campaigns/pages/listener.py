@@ -3,9 +3,9 @@
 import asyncio
 import base64
 import hashlib
-import os
 import secrets
 import ssl
+import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -70,7 +70,7 @@ def _tls_context(key: ec.EllipticCurvePrivateKey) -> ssl.SSLContext:
     )
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.set_alpn_protocols(["h2"])  # over HTTP/1.1, no more than six look-ups would run at a time
-    with open(os.memfd_create("key"), "wb", buffering=0) as file:  # `ssl` reads keys from files only
+    with tempfile.TemporaryFile(buffering=0) as file:  # `ssl` reads keys from files only
         file.write(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
         file.write(certificate.public_bytes(Encoding.PEM))
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, fields
 from datetime import datetime
 from enum import StrEnum
-from typing import Any
 
 from blocklists.addresses import Address
 from blocklists.errors import DoqscanError
-from doqscan.formats.tables import json_value
+from doqscan.campaigns.kind import Row
 from verifier.text import clean
 
 
@@ -32,7 +31,7 @@ class LoadFailed(DoqscanError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Load:
+class Load(Row):
     """Times are in milliseconds from the start of the navigation. What did not happen is None."""
 
     time: datetime
@@ -58,9 +57,6 @@ class Load:
     position: int  # among the loads of this page, resolver and protocol in the round
     method: str
     browser: str  # its version
-
-    def to_json(self) -> dict[str, Any]:
-        return {name: json_value(getattr(self, name)) for name in COLUMNS}
 
 
 COLUMNS = tuple(item.name for item in fields(Load))

@@ -19,11 +19,11 @@ from dns.rdtypes.svcbbase import ParamKey
 from blocklists.addresses import Address, unmapped
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from doqscan.pages.load import Cause, LoadFailed
-from doqscan.stub.wire import Question, Reply, Request
+from doqscan.campaigns.pages.load import Cause, LoadFailed
+from doqscan.forwarding.wire import Question, Reply, Request
 from verifier.contact import ContactRule
 from verifier.failures import AttemptFailed, Paused
-from verifier.record import Failure
+from verifier.record import OUR_FAILURES
 from verifier.tasks import stop
 
 MAX_QUERIES = 2000  # for one load
@@ -33,7 +33,6 @@ PROBE = dns.name.from_text("www.gstatic.com")
 PROBE_PATIENCE = 0.1
 _NO_HOST = "224.0.0.0"  # not assigned, and multicast: the kernel refuses to connect there
 _KEPT = (RdataType.CNAME, RdataType.A, RdataType.AAAA, RdataType.HTTPS)
-_OURS = (Failure.EXCLUDED, Failure.LOCAL_ERROR)
 
 Resolve = Callable[[Question], Awaitable[Reply]]
 
@@ -116,7 +115,7 @@ class Lookups:
             self._trouble = paused
         except AttemptFailed as error:
             query.error = f"{error.failure}: {error.detail}"
-            if error.failure in _OURS:
+            if error.failure in OUR_FAILURES:
                 self._trouble = error
         finally:
             query.answered = time.time()

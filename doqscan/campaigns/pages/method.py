@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import asyncio
+import logging
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -15,39 +15,50 @@ from dns.rdatatype import RdataType
 
 from blocklists.addresses import Address
 from blocklists.gate import Gate
-from doqscan.measure.targets import Route
-from doqscan.measure.timing import OUR_FAILURES
-from doqscan.pages.load import Cause, Load, LoadFailed
-from doqscan.pages.lookups import Lookups, time_in_dns
-from doqscan.pages.settings import PageSettings
-from doqscan.stub.forwarder import Forwarder
-from verifier.attempts.single import Attempt, Budget, Call, Dialer, Excluded
-from verifier.attempts.variations import search
-from verifier.clients import Options, Session
+from doqscan.campaigns.pages.load import Cause, Load, LoadFailed
+from doqscan.campaigns.pages.lookups import Lookups, time_in_dns
+from doqscan.campaigns.pages.settings import PageSettings
+from doqscan.campaigns.reaching import Servers
+from doqscan.campaigns.targets import Route
+from doqscan.forwarding.forwarder import Forwarder
+from verifier.attempts.single import Attempt, Dialer
+from verifier.certificates.chain import Authorities
 from verifier.contact import ContactRule
 from verifier.failures import Paused
-from verifier.record import Endpoint
+from verifier.record import Problem
 from verifier.text import clean
 
 if TYPE_CHECKING:
-    from doqscan.pages.browser import Browser
+    from doqscan.campaigns.pages.browser import Browser
 
-_SEARCH_TIMEOUTS = 3
+log = logging.getLogger(__name__)
+
 _MAX_FINAL_URL = 2000
 
 
 class Method:
-    def __init__(self, settings: PageSettings, gate: Gate, vantage: str) -> None:
+    def __init__(self, settings: PageSettings, gate: Gate, vantage: str, ca_file: str | None) -> None:
         self._settings, self._gate, self._vantage = settings, gate, vantage
-        self._dialer = Dialer(settings.dialing, gate)
+        self._servers = Servers(Dialer(settings.dialing, gate))
         self._contact = ContactRule(gate)
+        self._authorities = [Authorities(each) for each in {None, ca_file}]  # as the browser, it trusts both
+        self._distrusted: set[Address] = set()
 
-    async def loads(
-        self, browser: Browser, url: str, ip: Address, route: Route, round: int, positions: Sequence[int]
-    ) -> AsyncGenerator[Load, None]:
+    async def load(
+        self,
+        browser: Browser,
+        url: str,
+        ip: Address,
+        route: Route,
+        round: int,
+        positions: Sequence[int],
+        emit: Callable[[Load], None],
+    ) -> None:
         """Raises AttemptFailed if the resolver is excluded or the trouble is ours: that is no load."""
-        attempt = await self._reach(ip, route, url)
+        self._contact.count(ip)
+        attempt = await self._servers.reach(ip, route, str(urlsplit(url).hostname), wants_ticket=True)
         endpoint = attempt.call.endpoint
+        self._judge(attempt)
 
         def blank(position: int) -> Load:
             return Load(
@@ -66,52 +77,53 @@ class Method:
         if attempt.error and not attempt.exchange:
             detail = f"the resolver did not answer: {attempt.failure}: {attempt.error.detail}"
             for position in positions:
-                yield replace(blank(position), failure=Cause.DNS_ERROR, detail=detail)
+                emit(replace(blank(position), failure=Cause.DNS_ERROR, detail=detail))
             return
         # With the ticket and the token, so that a server which mishandles them does so in the untimed load.
-        session, settings = attempt.client.session, self._settings
+        resumption = self._servers.resumption(ip, route)
         async with Forwarder(
             route.protocol,
             endpoint,
             self._gate,
-            session,
-            zero_rtt=settings.zero_rtt,
-            timeout=settings.timeout,
+            resumption.after(attempt.client),
+            zero_rtt=self._settings.zero_rtt,
+            timeout=self._settings.timeout,
+            resumption=resumption,
         ) as forwarder:
-            warm, waiting = False, list(positions)
+            loaded, waiting = 0, list(positions)
             while waiting:
+                await forwarder.drop()
+                warm = loaded >= (2 if resumption.in_doubt else 1)  # the token's test gets a load of its own
                 try:
                     load = await self._load(browser, forwarder, blank(waiting[0]))
                 except Paused:
-                    warm = False  # the cache and the ticket may have expired by the time it opens
-                    while self._gate.current() is None:
-                        await asyncio.sleep(0.1)
+                    loaded = 0  # the cache and the ticket may have expired by the time it opens
+                    await self._gate.wait()
                     continue
                 # A load that was to warm the cache counts only if it fails, in place of the timed one.
                 if warm or load.failure:
                     waiting.pop(0)
-                    yield load
-                warm = not load.failure
+                    emit(load)
+                loaded = 0 if load.failure else loaded + 1
 
-    async def _reach(self, ip: Address, route: Route, url: str) -> Attempt:
-        """Finds the port, and how the resolver wants to be asked."""
-        self._contact.count(ip)
-        session, timeout = Session(server_name=route.server_name, path=route.path), self._settings.timeout
-        question = (str(urlsplit(url).hostname), "A")
-        calls = [
-            Call(route.protocol, Endpoint(ip, port), session, Options(timeout=timeout), question, True)
-            for port in route.ports
-        ]
-        try:
-            attempt = await search(self._dialer, calls, Budget(_SEARCH_TIMEOUTS * timeout))
-        except Excluded as excluded:
-            raise excluded.error from None
-        if attempt.error and attempt.failure in OUR_FAILURES:
-            raise attempt.error
-        return attempt
+    def _judge(self, attempt: Attempt) -> None:
+        """Warns once of a resolver whose chain a TLS client would refuse. It is measured all the same."""
+        ip, chain = attempt.call.endpoint.ip, attempt.client.chain
+        if not chain or ip in self._distrusted:
+            return
+        problems = [found.problem for each in self._authorities if (found := each.describe(chain, ip, None))]
+        # The roots that know its issuer have the better reason.
+        problems.sort(key=lambda problem: (problem is not None, problem is Problem.UNKNOWN_ISSUER))
+        if problem := problems[0] if problems else Problem.INVALID:
+            self._distrusted.add(ip)
+            log.warning(
+                "the certificate of %s over %s is not trusted: %s; it is measured all the same",
+                ip,
+                attempt.call.protocol,
+                problem.words,
+            )
 
     async def _load(self, browser: Browser, forwarder: Forwarder, load: Load) -> Load:
-        await forwarder.drop()
         lookups = Lookups(forwarder.resolve, self._gate, self._contact)
         failed = None
         try:

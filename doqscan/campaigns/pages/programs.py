@@ -24,12 +24,14 @@ class Programs:
     browser: str
     driver: str
     roots: tuple[str, ...] = ()  # certificates that the browser trusts beside its own, in base64
+    ca_file: str | None = None  # that they are from
 
 
 def find_programs(browser: str | None = None, ca_file: str | None = None) -> Programs:
     """Raises Missing."""
     find_selenium()
-    return Programs(find_browser(browser), find_driver(browser), _read_roots(ca_file) if ca_file else ())
+    found = find_browser(browser), find_driver(browser)
+    return Programs(*found, _read_roots(ca_file), ca_file) if ca_file else Programs(*found)
 
 
 def find_selenium() -> str:

@@ -7,8 +7,8 @@ from urllib.parse import urlsplit, urlunsplit
 
 from blocklists.addresses import quoted
 from blocklists.errors import InputError
+from doqscan.campaigns.settings import CampaignSettings, check_count
 from doqscan.formats.rankings import domain_name
-from doqscan.measure.settings import CampaignSettings, check_count
 
 MAX_PAGES = 10_000
 MAX_LOADS = 100

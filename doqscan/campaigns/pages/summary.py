@@ -6,16 +6,17 @@ from statistics import fmean, median
 from typing import Any
 
 from blocklists.addresses import Address
-from doqscan.measure.summary import PROTOCOL_ORDER
-from doqscan.pages.load import Load
+from doqscan.campaigns.pages.load import Load
+from doqscan.campaigns.targets import PROTOCOL_ORDER
 
 _COUNTS = ("loads", "failed", "resumed", "zero_rtt")
 _TIMES = ("fcp_ms", "plt_ms", "dns_ms")
 _BASELINES = {"vs_do53_percent": "do53_udp", "vs_doh_percent": "doh"}
-COLUMNS = ("url", "protocol", *_COUNTS, "queries", *_TIMES, *_BASELINES)
 
 
 class Summary:
+    columns: Sequence[str] = ("url", "protocol", *_COUNTS, "queries", *_TIMES, *_BASELINES)
+
     def __init__(self, pages: Sequence[str]) -> None:
         self.loads = 0
         self.failures: Counter[str] = Counter()

@@ -2,13 +2,14 @@
 
 import math
 import select
+import socket
 from time import monotonic, thread_time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from blocklists.gate import Gate
-from doqscan.measure.lag import Loop
-from doqscan.measure.stamps import StampedSocket
-from verifier.clients import CLIENTS, Client, Link, Moment, Options, Session
+from doqscan.campaigns.queries.lag import Loop
+from doqscan.campaigns.queries.stamps import StampedSocket
+from verifier.clients import CLIENTS, Client, Link, LinkMaker, Moment, Options, Session
 from verifier.clients.link import TcpLink, UdpLink
 from verifier.record import Endpoint
 
@@ -40,17 +41,15 @@ class WatchedLink(Link):
             self._owed += lag
             self.loop_lag = max(self.loop_lag, lag)
 
-    def _create(self, kind: int) -> None:
-        super()._create(kind)
-        self._socket = self._stamped = StampedSocket(fileno=self.socket.detach())
+    def make_socket(self, family: int, kind: int) -> socket.socket:
+        self._stamped = StampedSocket(family, kind)
         self._stamped.start_stamping()
+        return self._stamped
 
-    def _about_to_send(self) -> None:
-        super()._about_to_send()
+    def on_send(self) -> None:
         self._settle(self.sent_at, of_sending=True)
 
-    def _arrived(self, size: int) -> None:
-        super()._arrived(size)
+    def on_arrival(self) -> None:
         arrival = self._stamped.arrival
         # A stamp from outside the connection's life shows that the wall clock was set.
         if arrival and self.started and self.started < arrival <= self.arrived_at:
@@ -65,8 +64,8 @@ class WatchedLink(Link):
     def _is_ready(self, writable: bool) -> bool:
         """Whether the socket is ready already. If not, time lost since our last packet has cost nothing."""
         poll = select.poll()
-        if self._socket:
-            poll.register(self._socket, select.POLLOUT if writable else select.POLLIN)
+        if self.is_open:
+            poll.register(self.socket, select.POLLOUT if writable else select.POLLIN)
         return bool(poll.poll(0))
 
     def _time_off_the_processor(self) -> float:
@@ -85,8 +84,8 @@ class WatchedTcpLink(WatchedLink, TcpLink):
         moment = super().moment(time)
         return moment._replace(received=self._received) if time == self.arrived_at else moment
 
-    def _arrived(self, size: int) -> None:
-        super()._arrived(size)
+    def on_arrival(self) -> None:
+        super().on_arrival()
         self._received = super().moment(0).received
 
 
@@ -107,11 +106,16 @@ class WatchedUdpLink(WatchedLink, UdpLink):
         return datagram
 
 
-def watched_client(
-    protocol: str, endpoint: Endpoint, gate: Gate, session: Session, options: Options, loop: Loop
-) -> tuple[Client[Link], WatchedLink]:
-    client = CLIENTS[protocol](endpoint, gate, session, options)
-    kind = WatchedTcpLink if isinstance(client.link, TcpLink) else WatchedUdpLink
-    link = client.link = kind(endpoint, gate, options.timeout, options.patience)
+def watched(loop: Loop, kind: type[Link], *arguments: Any) -> Link:
+    """With its `loop` filled in, a LinkMaker."""
+    link = (WatchedTcpLink if kind is TcpLink else WatchedUdpLink)(*arguments)
     link.watch(loop)
-    return client, link
+    return link
+
+
+def watched_client(
+    protocol: str, endpoint: Endpoint, gate: Gate, session: Session, options: Options, links: LinkMaker
+) -> tuple[Client[Link], WatchedLink]:
+    client = CLIENTS[protocol](endpoint, gate, session, options, links)
+    assert isinstance(client.link, WatchedLink)
+    return client, client.link

@@ -2,36 +2,27 @@
 
 import asyncio
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 
 from blocklists.addresses import Address
 from blocklists.gate import Gate
-from doqscan.measure.lag import Loop
-from doqscan.measure.links import WatchedLink, watched_client
-from doqscan.measure.sample import Sample
-from doqscan.measure.settings import MeasureSettings
-from doqscan.measure.stamps import stamping
-from doqscan.measure.targets import Route
-from doqscan.measure.timing import OUR_FAILURES, failure_fields, time_queries
-from verifier.attempts.single import Attempt, Budget, Call, Dialer, Excluded
-from verifier.attempts.variations import search
-from verifier.clients import Client, Link, Options, Session
+from doqscan.campaigns.queries.lag import Loop
+from doqscan.campaigns.queries.links import watched, watched_client
+from doqscan.campaigns.queries.sample import Sample
+from doqscan.campaigns.queries.settings import MeasureSettings
+from doqscan.campaigns.queries.stamps import stamping
+from doqscan.campaigns.queries.timing import time_queries
+from doqscan.campaigns.reaching import Servers
+from doqscan.campaigns.targets import Route
+from verifier.attempts.single import Attempt, Dialer
+from verifier.clients import Client, Link, LinkMaker, Options, Session
 from verifier.failures import Paused
-from verifier.record import Endpoint
 
-_WARMING_TIMEOUTS = 3
 _SETTLE = 0.005  # the server is still busy with the end of the first connection
 _TOKEN_PATIENCE = 1.5  # seconds; enough for two retransmissions
-
-
-@dataclass
-class _Known:
-    """What earlier measurements found out about one protocol at one address."""
-
-    endpoint: Endpoint | None = None
-    session: Session | None = None
-    takes_token: bool = True
 
 
 class Method:
@@ -39,52 +30,35 @@ class Method:
 
     def __init__(self, settings: MeasureSettings, gate: Gate, vantage: str) -> None:
         self._settings, self._gate, self._vantage = settings, gate, vantage
-        self._dialer = Dialer(settings.dialing, gate)
+        self._servers = Servers(Dialer(settings.dialing, gate))
         self._loop = Loop()
-        self._known: dict[tuple[Address, str], _Known] = {}
+        self._links: LinkMaker = partial(watched, self._loop)  # of the timed connections
 
     async def measure(self, ip: Address, route: Route, round: int) -> list[Sample]:
         """Raises AttemptFailed if the address is excluded or the trouble is ours: that is no sample."""
-        known = self._known.setdefault((ip, route.protocol), _Known())
         while True:
-            while self._gate.current() is None:
-                await asyncio.sleep(0.1)
-            try:
+            await self._gate.wait()
+            with suppress(Paused):  # then from the start, since the cache and the ticket may have expired
                 async with self._loop.admitted():
                     with stamping():
-                        return await self._minding_the_token(ip, route, round, known)
-            except Paused:
-                continue  # from the start, since the cache and the ticket may have expired
-            except Excluded as excluded:
-                raise excluded.error from None
+                        return await self._minding_the_token(ip, route, round)
 
-    async def _minding_the_token(self, ip: Address, route: Route, round: int, known: _Known) -> list[Sample]:
-        """Knot DNS 3.4 gives out tokens and then fails the connections that present one.
+    async def _minding_the_token(self, ip: Address, route: Route, round: int) -> list[Sample]:
+        """The first result stands, unless the token proves to be why it failed."""
+        resumption = self._servers.resumption(ip, route)
+        resumption.drop_doubt()  # of a measurement that was cut short
+        results: list[list[Sample]] = []
+        while not results or (resumption.in_doubt and len(results) < 3):
+            patience = _TOKEN_PATIENCE if results and resumption.takes_token else None
+            results.append(samples := await self._once(ip, route, round, patience))
+            resumption.note(samples[0].token, not samples[0].failure or samples[0].handshake_ms is not None)
+        return results[1] if len(results) > 1 and not resumption.takes_token else results[0]
 
-        A failure is put down to the token only if it goes away without one and comes back with one.
-        """
-        first = await self._once(ip, route, round, known, known.takes_token)
-        if not (first[0].token and first[0].failure and first[0].handshake_ms is None):
-            return first
-        without = await self._once(ip, route, round, known, with_token=False)
-        if without[0].failure:
-            return first
-        again = await self._once(ip, route, round, known, with_token=True, patience=_TOKEN_PATIENCE)
-        known.takes_token = not (again[0].token and again[0].failure)
-        return first if known.takes_token else without
-
-    async def _once(
-        self,
-        ip: Address,
-        route: Route,
-        round: int,
-        known: _Known,
-        with_token: bool,
-        patience: float | None = None,
-    ) -> list[Sample]:
+    async def _once(self, ip: Address, route: Route, round: int, patience: float | None) -> list[Sample]:
         settings, began = self._settings, datetime.now(UTC)
         warming, timed = settings.names()
-        warm = await self._warm(ip, route, known, warming[0])
+        resuming = settings.mode == "resumed"
+        warm = await self._servers.reach(ip, route, warming[0], resuming)
         blank = Sample(
             time=began,
             vantage=self._vantage,
@@ -97,31 +71,14 @@ class Method:
             query=warming[0],
         )
         if warm.error and not warm.exchange:
-            return [_not_warmed(replace(blank, **failure_fields(warm.error)))]
+            detail = f"the first query failed: {warm.error.detail}"
+            return [replace(blank, failure=warm.failure, stage=warm.error.stage, detail=detail)]
+        cold = replace(warm.client.session.cold(), quic_version=None)
         if len(warming) > 1:
             # A server that fails here gets its chance to do so again, on the record.
-            await self._time(warm, _cold(warm), warming[1:], blank, patience)
-        session = _resumed(warm, with_token) if settings.mode == "resumed" else _cold(warm)
+            await self._time(warm, cold, warming[1:], blank, patience)
+        session = self._servers.resumption(ip, route).after(warm.client) if resuming else cold
         return await self._time(warm, session, timed, replace(blank, token=bool(session.token)), patience)
-
-    async def _warm(self, ip: Address, route: Route, known: _Known, name: str) -> Attempt:
-        timeout = self._settings.timeout
-        endpoints = [known.endpoint] if known.endpoint else [Endpoint(ip, port) for port in route.ports]
-        session = known.session or Session(server_name=route.server_name, path=route.path)
-        resuming = self._settings.mode == "resumed"
-        calls = [
-            Call(route.protocol, endpoint, session, Options(timeout=timeout), (name, "A"), resuming)
-            for endpoint in endpoints
-        ]
-        dialer = self._dialer.named(route.server_name if route.own_name else None)
-        attempt = await search(dialer, calls, Budget(_WARMING_TIMEOUTS * timeout))
-        if attempt.error and attempt.failure in OUR_FAILURES:
-            raise attempt.error
-        if attempt.exchange:
-            known.endpoint, known.session = attempt.call.endpoint, attempt.client.session.cold()
-        else:
-            known.session = None  # the server may have changed its ways
-        return attempt
 
     async def _time(
         self, warm: Attempt, session: Session, names: Sequence[str], blank: Sample, patience: float | None
@@ -129,40 +86,20 @@ class Method:
         settings = self._settings
         options = Options(timeout=settings.timeout, patience=patience, zero_rtt=settings.zero_rtt)
         await asyncio.sleep(_SETTLE)
-        return await self._connection(warm, session, options, names, blank)
-
-    async def _connection(
-        self, warm: Attempt, session: Session, options: Options, names: Sequence[str], blank: Sample
-    ) -> list[Sample]:
         client, link = watched_client(
-            blank.protocol, warm.call.endpoint, self._gate, session, options, self._loop
+            blank.protocol, warm.call.endpoint, self._gate, session, options, self._links
         )
-        return await self._ask(client, link, names, blank)
+        async with link.ready():
+            with client:
+                try:
+                    samples = await time_queries(client, link, names, blank, settings.max_lag)
+                except Paused:
+                    # Closing must wait for the gate too, and an abandoned handshake blocks some servers.
+                    await self._gate.wait()
+                    raise
+        return await self._at_the_vantage_point(samples, client, warm)
 
-    async def _ask(
-        self, client: Client[Link], link: WatchedLink, names: Sequence[str], blank: Sample
+    async def _at_the_vantage_point(
+        self, samples: list[Sample], client: Client[Link], warm: Attempt
     ) -> list[Sample]:
-        with client:
-            try:
-                return await time_queries(client, link, names, blank, self._settings.max_lag)
-            except Paused:
-                # Closing must wait for the gate too, and an abandoned handshake blocks some servers.
-                while self._gate.current() is None:
-                    await asyncio.sleep(0.1)
-                raise
-
-
-def _resumed(warm: Attempt, with_token: bool) -> Session:
-    session = warm.client.session
-    if warm.client.tls_version == "1.2":
-        return session.cold()  # as in the study, which resumed TLS 1.3 alone
-    # RFC 9250 section 5.5.3: a token is for use only together with a ticket.
-    return session if with_token and session.ticket else replace(session, token=b"")
-
-
-def _cold(warm: Attempt) -> Session:
-    return replace(warm.client.session.cold(), quic_version=None)
-
-
-def _not_warmed(sample: Sample) -> Sample:
-    return replace(sample, detail=f"the first query failed: {sample.detail}")
+        return samples

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass, fields
 from datetime import datetime
-from typing import Any
 
 from blocklists.addresses import Address
-from doqscan.formats.tables import json_value
+from doqscan.campaigns.kind import Row
 from verifier.record import Failure, Stage
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sample:
+class Sample(Row):
     """Times are in milliseconds and sizes in bytes of IP payload. What did not happen is None."""
 
     time: datetime
@@ -63,9 +62,6 @@ class Sample:
     def timed(self) -> bool:
         """Whether its times count. The view `timed_samples` has the same rule."""
         return self.rcode == "NOERROR" and not self.disturbed
-
-    def to_json(self) -> dict[str, Any]:
-        return {name: json_value(getattr(self, name)) for name in COLUMNS}
 
 
 COLUMNS = tuple(item.name for item in fields(Sample))

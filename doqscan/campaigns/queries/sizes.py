@@ -6,7 +6,7 @@ from contextlib import suppress
 from aioquic.buffer import Buffer  # type: ignore[attr-defined]
 from aioquic.quic.packet import QuicPacketType, pull_quic_header
 
-from doqscan.measure.links import WatchedUdpLink
+from doqscan.campaigns.queries.links import WatchedUdpLink
 from verifier.clients import Client, Exchange, Link, Moment
 
 _START = Moment(0, 0, 0)

@@ -9,16 +9,14 @@ from typing import Any
 
 import dns.rcode
 
-from doqscan.measure.links import WatchedLink
-from doqscan.measure.sample import Sample
-from doqscan.measure.sizes import sizes
+from doqscan.campaigns.queries.links import WatchedLink
+from doqscan.campaigns.queries.sample import Sample
+from doqscan.campaigns.queries.sizes import sizes
 from scanner.quic import version_name
 from verifier.clients import Client, Exchange, Link
 from verifier.clients.quic import QuicClient
 from verifier.failures import AttemptFailed
-from verifier.record import Failure
-
-OUR_FAILURES = (Failure.EXCLUDED, Failure.LOCAL_ERROR)
+from verifier.record import OUR_FAILURES
 
 Span = tuple[float, float]
 
@@ -38,7 +36,8 @@ async def time_queries(
         except AttemptFailed as error:
             if error.failure in OUR_FAILURES:
                 raise
-            found, spans = failure_fields(error), [(began, monotonic())]
+            found: dict[str, Any] = {"failure": error.failure, "stage": error.stage, "detail": error.detail}
+            spans = [(began, monotonic())]
         else:
             spans = _timed_spans(client, exchange, first=previous is None)
             found, previous = _answer_fields(client, exchange, previous, spans), exchange
@@ -50,10 +49,6 @@ async def time_queries(
         if samples[-1].failure:
             break
     return with_averages(samples) if blank.mode == "reused" else samples
-
-
-def failure_fields(error: AttemptFailed) -> dict[str, Any]:
-    return {"failure": error.failure, "stage": error.stage, "detail": error.detail}
 
 
 def _handshake(client: Client[Link]) -> Span | None:

@@ -29,6 +29,10 @@ def read_filters(
     country: Values = (),
     asn: Values = (),
     trusted: bool = False,
+    honest: bool = False,
+    dnssec: bool = False,
+    unfiltered: bool = False,
+    operator: Values = (),
 ) -> Filters:
     """The arguments are named after the flags of `export`."""
     return Filters(
@@ -40,6 +44,10 @@ def read_filters(
         countries=_each(country, _country),
         asns=_each(asn, _asn),
         trusted=trusted,
+        honest=honest,
+        dnssec=dnssec,
+        unfiltered=unfiltered,
+        operators=_each(operator, lambda name: name.lower().removesuffix(".")),
     )
 
 

@@ -1,15 +1,17 @@
-"""Runs a user's query so that it cannot change anything."""
+"""Runs a user's query so that it can change no data."""
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+import re
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import asyncpg
 
 from blocklists.errors import InputError
 from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory, InventoryError
+from doqscan.inventory.weeks import parse_day
 from doqscan.inventory.writing.observations import storable
 
 if TYPE_CHECKING:
@@ -20,8 +22,8 @@ if TYPE_CHECKING:
 # A read-only transaction still lets a superuser's query write files and stop the server, and the query can
 # undo SET ROLE. Inside a SECURITY DEFINER function it cannot change its role.
 _CONFINE = """
-CREATE FUNCTION pg_temp.confined(query text) RETURNS SETOF record
-LANGUAGE plpgsql SECURITY DEFINER AS 'BEGIN RETURN QUERY EXECUTE query; END';
+CREATE FUNCTION pg_temp.confined({arguments}) RETURNS SETOF record
+LANGUAGE plpgsql SECURITY DEFINER AS 'BEGIN RETURN QUERY EXECUTE query {using}; END';
 ALTER FUNCTION pg_temp.confined OWNER TO pg_read_all_data;
 """
 _IS_PRIVILEGED = "SELECT bool_or(pg_has_role(oid, 'MEMBER')) FROM pg_roles WHERE rolsuper"
@@ -31,18 +33,24 @@ _TYPE_NAMES = (
 # SQLSTATE classes that are the server's trouble and not the query's.
 _SERVER_TROUBLE = ("08", "53", "57", "58", "XX")
 _ONLY_READS = "`sql` only reads"
+# Postgres lets every role end its own other sessions, a scan's among them. This stops the accident, no more.
+_SIGNALS = re.compile(r"\bpg_(terminate|cancel)_backend\W*\(", re.IGNORECASE)
 _PAGE = 2000
 
 
 @asynccontextmanager
-async def read_only(inventory: Inventory, query: str) -> AsyncIterator[tuple[list[str], Rows]]:
+async def read_only(
+    inventory: Inventory, query: str, parameters: Sequence[Any] = ()
+) -> AsyncIterator[tuple[list[str], Rows]]:
     """The column names, each once, and the rows as they arrive. A fault in the query is an InputError."""
     if storable(query) != query:
         raise InputError("the query is not UTF-8 text")
+    if signal := _SIGNALS.search(query):
+        raise InputError(f"{_ONLY_READS}, and pg_{signal[1].lower()}_backend would stop another command")
     # A connection of its own, whose transaction is never committed.
     connection = await inventory.connect()
     try:
-        names, cursor = await _open_cursor(connection, query)
+        names, cursor = await _open_cursor(connection, query, parameters)
         # Fetched before the caller prints a header, since most errors show only now.
         first = await cursor.fetch(_PAGE)
         yield _distinct(names), _rows(first, cursor)
@@ -59,29 +67,64 @@ async def read_only(inventory: Inventory, query: str) -> AsyncIterator[tuple[lis
             await connection.close(timeout=2)
 
 
-async def _open_cursor(connection: Connection, query: str) -> tuple[list[str], Cursor[asyncpg.Record]]:
+async def _open_cursor(
+    connection: Connection, query: str, parameters: Sequence[Any]
+) -> tuple[list[str], Cursor[asyncpg.Record]]:
     await connection.execute("BEGIN")
-    if privileged := await connection.fetchval(_IS_PRIVILEGED):
-        await _confine(connection)
-    await connection.execute("SET TRANSACTION READ ONLY")
-    statement = await connection.prepare(query)
-    columns = statement.get_attributes()
+    statement = await connection.prepare(query)  # which runs nothing
+    columns, wanted = statement.get_attributes(), statement.get_parameters()
     if not columns:
         raise InputError(f"{_ONLY_READS}, and this is no query that returns rows")
-    if statement.get_parameters():
-        raise InputError("the query has parameters such as $1; write their values in")
+    if wanted and not parameters:
+        raise InputError(
+            "the query has parameters such as $1; write their values in, or from Python pass them"
+        )
+    if len(wanted) != len(parameters):
+        raise InputError(f"the query takes {len(wanted)} parameters such as $1, and got {len(parameters)}")
+    values = [_as_wanted(value, kind.name) for value, kind in zip(parameters, wanted, strict=True)]
+    if privileged := await connection.fetchval(_IS_PRIVILEGED):
+        await _confine(
+            connection, await connection.fetchval(_TYPE_NAMES, [kind.oid for kind in wanted]) or []
+        )
+    await connection.execute("SET TRANSACTION READ ONLY")
     if privileged:
         types = await connection.fetchval(_TYPE_NAMES, [column.type.oid for column in columns])
         shape = ", ".join(f"c{place} {name}" for place, name in enumerate(types))
-        cursor = await connection.cursor(f"SELECT * FROM pg_temp.confined($1) AS ({shape})", query)
-    else:
-        cursor = await statement.cursor()
-    return [column.name for column in columns], cursor
+        values.append(await _with_plain_types(connection, query, types))
+        statement = await connection.prepare(
+            f"SELECT * FROM pg_temp.confined({_dollars(values)}) AS ({shape})"
+        )
+    return [column.name for column in columns], await statement.cursor(*values)
 
 
-async def _confine(connection: Connection) -> None:
+def _as_wanted(value: Any, type_name: str) -> Any:
+    """A day may be text, as in the other methods."""
+    return parse_day(value) if type_name == "date" and isinstance(value, str) else value
+
+
+def _dollars(values: Sequence[Any]) -> str:
+    return ", ".join(f"${place}" for place in range(1, len(values) + 1))
+
+
+async def _with_plain_types(connection: Connection, query: str, types: list[str]) -> str:
+    """Postgres tells us a domain's base type, and then holds the function's result to the domain itself."""
+    names = ", ".join(f"c{place}" for place in range(len(types)))
+    casts = ", ".join(f"c{place}::{name}" for place, name in enumerate(types))
+    inner = re.sub(r";(?:\s|;|--.*+|/\*(?s:.*?)\*/)*+\Z", "", query)
+    wrapped = f"SELECT {casts} FROM ({inner}\n) AS given ({names})"
+    await connection.execute("SAVEPOINT wrapping")
     try:
-        await connection.execute(_CONFINE)
+        await connection.prepare(wrapped)
+    except asyncpg.PostgresError:  # SHOW and EXPLAIN are no subqueries, and have no domains
+        await connection.execute("ROLLBACK TO wrapping")
+        return query
+    return wrapped
+
+
+async def _confine(connection: Connection, types: list[str]) -> None:
+    using = f"USING {_dollars(types)}" if types else ""
+    try:
+        await connection.execute(_CONFINE.format(arguments=", ".join([*types, "query text"]), using=using))
     except (asyncpg.InsufficientPrivilegeError, asyncpg.ReadOnlySQLTransactionError):
         raise InventoryError(
             "this role can act as a superuser, and `sql` cannot confine it here; use a read-only role"

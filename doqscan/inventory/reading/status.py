@@ -6,7 +6,7 @@ from typing import Any
 
 from doqscan.inventory.connection import Inventory
 
-WEEKS, SCANS = 6, 8
+WEEKS, SCANS, FAILURES = 6, 8, 8
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Status:
     weeks: list[dict[str, Any]] = field(default_factory=list)
     scans: list[dict[str, Any]] = field(default_factory=list)
     workers: list[dict[str, Any]] = field(default_factory=list)
+    failures: list[dict[str, Any]] = field(default_factory=list)  # the jobs that workers gave up
 
 
 async def read_status(inventory: Inventory) -> Status:
@@ -27,4 +28,5 @@ async def read_status(inventory: Inventory) -> Status:
         weeks=[dict(row) for row in await inventory.fetch("status_weeks", most=WEEKS)],
         scans=[dict(row) for row in await inventory.fetch("status_scans", most=SCANS)],
         workers=[dict(row) for row in await inventory.fetch("status_workers")],
+        failures=[dict(row) for row in await inventory.fetch("status_failures", most=FAILURES)],
     )

@@ -9,12 +9,13 @@ from dataclasses import asdict, dataclass
 from blocklists.errors import InputError
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.reading.selection import Filters, Resolver, Selection
+from doqscan.inventory.reading.shortlist import keep_stable
+from scanner.quic import STANDARD_PORT
 from verifier.record import Status
 
 log = logging.getLogger(__name__)
 
 GROUPS = ("continent", "country", "asn")
-STANDARD_PORT = 853
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,7 @@ async def pick_targets(inventory: Inventory, criteria: Criteria) -> Selection:
     selection = await Selection.of(inventory, criteria.filters, "candidates_of_week")
     if selection.week is None:
         return selection
-    if criteria.stable_weeks > 1:
-        await _keep_stable(inventory, selection, criteria.stable_weeks)
+    await keep_stable(inventory, selection, criteria.stable_weeks)
     if per := criteria.per:
         selection.keep(f"an unknown {per} (see `doqscan enrich`)", lambda row: row[per] is not None)
     if criteria.max_per_asn and (unknown := {row["ip"] for row in selection.resolvers if row["asn"] is None}):
@@ -52,15 +52,6 @@ async def pick_targets(inventory: Inventory, criteria: Criteria) -> Selection:
     described = await inventory.fetch("described_targets", records=records)
     selection.resolvers = [dict(row) for row in described if not row["opted_out"]]
     return selection
-
-
-async def _keep_stable(inventory: Inventory, selection: Selection, count: int) -> None:
-    weeks = [week for (week,) in await inventory.fetch("trusted_weeks", week=selection.week)][-count:]
-    if len(weeks) < count:
-        selection.keep(f"--stable-weeks {count}, with only {len(weeks)} scanned,", lambda row: False)
-        return
-    stable = {ip for (ip,) in await inventory.fetch("verified_in_all_weeks", weeks=weeks)}
-    selection.keep(f"--stable-weeks {count}", lambda row: row["ip"] in stable)
 
 
 def _draw(selection: Selection, criteria: Criteria) -> dict[object, Resolver]:

@@ -9,16 +9,30 @@ from typing import Any
 
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.writing.counts import save_overdue_counts
 from doqscan.location import Location
 
 log = logging.getLogger(__name__)
 
-BREAKDOWNS = ("port", "version", "alpn", "library", "country", "continent", "asn", "probe")
+BREAKDOWNS = (
+    "port",
+    "version",
+    "alpn",
+    "library",
+    "country",
+    "continent",
+    "asn",
+    "operator",
+    "family",
+    "probe",
+)
 TREND_VIEWS: dict[str | None, str] = {
     None: "adoption_weekly",
     **{key: f"adoption_by_{key}" for key in BREAKDOWNS},
     "churn": "churn_weekly",
+    "survival": "resolver_survival",
     "feature": "features_weekly",
+    "finding": "findings_weekly",
     "turned-away": "turned_away_weekly",
 }
 
@@ -36,6 +50,7 @@ async def open_for_reading(location: Location) -> AsyncIterator[Inventory]:
                     "the inventory is empty: fill it with `doqscan run` or `doqscan import`, "
                     "or try `doqscan demo`"
                 )
+            await save_overdue_counts(inventory)
             yield inventory
 
 

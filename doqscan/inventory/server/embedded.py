@@ -28,6 +28,7 @@ class EmbeddedServer:
         self._home = location.home.resolve()
         self._server = keeper.Server(location.embedded_dir.resolve(), self._home / "server")
         self._hold: int | None = None
+        self._serving = False
         self._socket_folder = _short_name(self._server.data)
         self.url = (
             f"postgresql://{keeper.USER}@/postgres"
@@ -36,11 +37,34 @@ class EmbeddedServer:
 
     def join(self) -> None:
         """Returns once the server accepts connections. Call it again to revive a server that died."""
+        deadline = time.monotonic() + START_SECONDS
+        while True:
+            with self._control():
+                if self._hold is None:
+                    self._hold = keeper.lock(self._server.users, fcntl.LOCK_SH)
+                self._link_socket_folder()
+                if self._serving or not keeper.is_locked(self._server.served) or self.is_running():
+                    return self._await_ready(deadline)
+            if time.monotonic() > deadline:
+                raise InventoryError(
+                    f"`db serve` has not started the embedded Postgres: {self._last_words()}"
+                )
+            time.sleep(0.05)
+
+    @contextmanager
+    def serving(self) -> Iterator[None]:
+        """Meanwhile nobody else starts the server. It would be in their unit, and die with it."""
         with self._control():
-            if self._hold is None:
-                self._hold = keeper.lock(self._server.users, fcntl.LOCK_SH)
-            self._link_socket_folder()
-            self._await_ready()
+            if keeper.is_locked(self._server.served):
+                raise InventoryError(f"another `db serve` is running in {self._home}")
+            served = keeper.lock(self._server.served, fcntl.LOCK_EX)
+        self._serving = True
+        try:
+            yield
+        finally:
+            self._serving = False
+            keeper.unlock(served)
+            self.leave()
 
     def leave(self) -> None:
         if self._hold is None:
@@ -93,9 +117,8 @@ class EmbeddedServer:
         if link.lstat().st_uid not in (os.geteuid(), self._home.stat().st_uid) or link.readlink() != data:
             raise InventoryError(f"{link} belongs to someone else; remove it, or shorten DOQSCAN_HOME")
 
-    def _await_ready(self) -> None:
+    def _await_ready(self, deadline: float) -> None:
         launched = False
-        deadline = time.monotonic() + START_SECONDS
         while not self.is_running():
             if not keeper.is_locked(self._server.alive):
                 if launched:

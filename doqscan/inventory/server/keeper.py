@@ -54,6 +54,7 @@ class Server:
         self.users = folder / "users"  # shared by every user
         self.alive = folder / "alive"  # inherited by every Postgres process
         self.pinned = folder / "pinned"  # exists between `db start` and `db stop`
+        self.served = folder / "served"  # held by `db serve`, which then alone starts the server
         self.log = folder / "postgres.log"
 
     def process_id(self) -> int | None:

@@ -17,6 +17,7 @@ from doqscan.inventory.writing.observations import ResponderRow, add_records, ad
 
 # Records that differ only in address, port and time: one of them, and a list of each of those three.
 Alike = tuple[dict[str, Any], list[str], list[int], list[str]]
+WHOLE_RECORDS = 500  # of a scan. Beyond them, non-resolvers that are alike share a record
 _SETS = ("uncovered", "covered")
 _MAX_LOOSE = 5000  # responders; a block that answers everywhere brings them faster than Postgres stores them
 
@@ -47,7 +48,7 @@ class Batch:
 
     def pack_if_large(self) -> None:
         """Packed, a responder takes a small part of the memory."""
-        if len(self.responders) > _MAX_LOOSE:
+        if len(self.responders) + sum(len(ips) for _, ips, _, _ in self.alike) > _MAX_LOOSE:
             kinds: dict[tuple[Any, ...], int] = {}  # a block's replies are few kinds, many times over
             picks = [
                 kinds.setdefault((ip.version, port, probe, reply, _hashable(versions)), len(kinds))
@@ -69,7 +70,13 @@ class Batch:
                 may_have_retry += [str(ip) for _, _, ip, _, _, reply, _, _ in responders if reply == "retry"]
                 for template, ips, ports, times in alike:
                     await queries.add_alike_verifications(
-                        connection, scan_id=scan_id, template=template, ips=ips, ports=ports, times=times
+                        connection,
+                        scan_id=scan_id,
+                        template=template,
+                        ips=ips,
+                        ports=ports,
+                        times=times,
+                        whole=WHOLE_RECORDS,
                     )
             await add_records(connection, scan_id, self.records)
             await add_scouted(connection, scan_id, self.covered)

@@ -9,6 +9,7 @@ from blocklists.sets import AddressSet
 from blocklists.sources import union
 from blocklists.spans import pack
 from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.held_optouts import held_optouts
 
 RANGES_PER_PIECE = 32  # keeps a row under the size at which Postgres compresses it
 PIECES_PER_STATEMENT = 2000
@@ -25,6 +26,11 @@ async def cover(connection: Connection, scan_id: int, coverage: Mapping[int | No
     for port, addresses in coverage.items():
         set_id = await _store(connection, addresses)
         await named_queries().add_coverage(connection, scan_id=scan_id, port=port, set_id=set_id)
+
+
+async def note_scope(connection: Connection, scan_id: int, scope: AddressSet) -> None:
+    """Stores what a scan aims at, whatever of it is blocked or opted out. Its first shard decides."""
+    await named_queries().set_scope(connection, scan_id=scan_id, set_id=await _store(connection, scope))
 
 
 async def uncover(connection: Connection, scan_id: int, addresses: AddressSet, reason: str) -> None:
@@ -55,9 +61,7 @@ async def narrow_scouted(inventory: Inventory) -> None:
 
 async def note_optouts(connection: Connection, scan_id: int, seconds_ago: float = 0.0) -> None:
     """Copies the opt-outs that held during the scan, so that no later change to them rewrites its week."""
-    rows = named_queries().optouts_during_scan(connection, scan_id=scan_id, seconds_ago=seconds_ago)
-    ranges = [(row["first_ip"], row["last_ip"]) async for row in rows]
-    await uncover(connection, scan_id, AddressSet.from_ranges(ranges), "optout")
+    await uncover(connection, scan_id, await held_optouts(connection, scan_id, seconds_ago), "optout")
 
 
 async def _store(connection: Connection, addresses: AddressSet) -> int:

@@ -9,6 +9,7 @@ import asyncpg
 
 from blocklists.addresses import Address
 from doqscan.inventory.connection import Connection, named_queries
+from doqscan.inventory.writing.domains import add_domains
 from doqscan.inventory.writing.labels import add_labels
 
 # scan_id, shard, ip, port, probe, reply, versions, time: the columns of `responders`.
@@ -46,8 +47,10 @@ async def add_responders(connection: Connection, rows: Sequence[ResponderRow]) -
 
 
 async def add_records(connection: Connection, scan_id: int, records: Sequence[Mapping[str, Any]]) -> None:
-    fingerprints = (each.get("quic_fingerprint") for each in records if each.get("status") != "failed")
+    found = [each for each in records if each.get("status") != "failed"]
+    fingerprints = (each.get("quic_fingerprint") for each in found)
     await add_labels(connection, (storable(each) for each in fingerprints if isinstance(each, str)))
     for start in range(0, len(records), RECORDS_PER_STATEMENT):
         some = storable(records[start : start + RECORDS_PER_STATEMENT])
         await named_queries().add_verifications(connection, scan_id=scan_id, records=some)
+    await add_domains(connection, scan_id, [str(each["ip"]) for each in found])

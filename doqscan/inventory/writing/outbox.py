@@ -89,7 +89,8 @@ class Outbox:
     async def _write(self) -> None:
         while self._waiting or not self.closed:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._closing.wait(), BATCH_SECONDS)
+                async with asyncio.timeout(BATCH_SECONDS):
+                    await self._closing.wait()
             self._seal()
             try:
                 while self._waiting:

@@ -87,6 +87,7 @@ class Recorder:
         times = [_second(int(_moment(each.time).timestamp())) for each in responders]
         ips, ports = [str(each.ip) for each in responders], [each.port for each in responders]
         self._open.alike.append((storable(dict(record)), ips, ports, times))
+        self._open.pack_if_large()
 
     def cover(self, addresses: AddressSet) -> None:
         """Adds to what a scouted scan has sent its QUIC probes to."""
@@ -111,7 +112,7 @@ class Recorder:
         await self._outbox.close(state == "finished", self._patience)
         if state == "finished":
             await narrow_scouted(self._inventory)
-            await save_counts(self._inventory)
+            await save_counts(self._inventory, self._scan_id)
 
     def _collect(self) -> Batch | None:
         full, self._open = self._open, Batch(self._scan_id, self._shard, self._open.attempt)

@@ -20,7 +20,7 @@ from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.watched import Register
 from doqscan.inventory.writing.coverage import narrow_scouted
-from doqscan.jobs.cluster.queue import Queue
+from doqscan.jobs.cluster.queue import Queue, describe
 from doqscan.jobs.job import Job
 from doqscan.jobs.shard import run_shard
 from doqscan.location import Location
@@ -36,6 +36,9 @@ REMIND_SECONDS = 60.0
 async def distribute(inventory: Inventory, gate: Gate, scan_id: int, job: Job) -> None:
     """Enqueues the unfinished shards and waits for them. Workers go on if this process ends."""
     await _share(inventory, scan_id, job, gate.current())
+    payloads = [{"scan": scan_id, "shard": shard} for shard in range(job.scan.shards)]
+    names = list(map(describe, payloads))
+    await inventory.queries.forget_failures(inventory.pool, jobs=names)  # the cause may have been mended
     queue = Queue(inventory)
     left, remind_at = None, 0.0
     try:
@@ -43,9 +46,13 @@ async def distribute(inventory: Inventory, gate: Gate, scan_id: int, job: Job) -
             while shards := await outlasting(
                 inventory, lambda: inventory.fetch("unfinished_shards", scan_id=scan_id)
             ):
+                if failure := await inventory.queries.final_failure(inventory.pool, jobs=names):
+                    raise DoqscanError(
+                        "{job} has failed on every worker, last at {vantage}: {cause}".format(**failure)
+                    )
                 if len(shards) != left or time.monotonic() > remind_at:
                     # Again and again, since a restored backup has no queue.
-                    await queue.put(SHARD, [{"scan": scan_id, "shard": shard} for (shard,) in shards])
+                    await queue.put(SHARD, [payloads[shard] for (shard,) in shards])
                     left, remind_at = len(shards), time.monotonic() + REMIND_SECONDS
                     log.info(
                         "scan %d: waiting for workers, with %d of %d shards left",
@@ -70,7 +77,8 @@ async def _keep_sharing(inventory: Inventory, gate: Gate, scan_id: int, job: Job
     while True:
         if (excluded := gate.current()) is not shared:
             with suppress(*DATABASE_ERRORS):
-                await asyncio.wait_for(_share(inventory, scan_id, job, excluded), 10)
+                async with asyncio.timeout(10):
+                    await _share(inventory, scan_id, job, excluded)
                 shared = excluded
         await asyncio.sleep(LOOK_SECONDS / 2)
 
@@ -103,7 +111,12 @@ class Machine:
 
     async def gate_for(self, ordered: GateSettings, location: Location, *sources: Source) -> Gate:
         """The gate of a job, with this machine's lists in place of the coordinator's files."""
-        here = replace(ordered, blocklists=self.lists.blocklists, allowlists=self.lists.allowlists)
+        here = replace(
+            ordered,
+            blocklists=self.lists.blocklists,
+            allowlists=self.lists.allowlists,
+            column=self.lists.column,
+        )
         return await asyncio.to_thread(here.build, location, sources)
 
 

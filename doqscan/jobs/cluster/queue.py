@@ -30,7 +30,7 @@ except ImportError:
         "many machines need the extra 'cluster': in doqscan's checkout, run pip install '.[cluster]'"
     ) from None
 
-__all__ = ["Job", "Queue", "payload_of"]
+__all__ = ["Job", "Queue", "describe", "payload_of"]
 
 SCHEMA = "queue"
 HEARTBEAT_SECONDS = 2.0
@@ -40,6 +40,10 @@ ANSWER_SECONDS = 10.0
 
 def payload_of(job: Job) -> dict[str, Any]:
     return dict(json.loads(job.payload or b"{}"))
+
+
+def describe(payload: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} {value}" for key, value in sorted(payload.items()))
 
 
 class Queue:
@@ -77,9 +81,9 @@ class Queue:
         async with self._queries() as queries:
             await queries.update_heartbeat([job.id])
 
-    async def finish(self, job: Job) -> None:
+    async def finish(self, job: Job, failed: bool = False) -> None:
         async with self._queries() as queries:
-            await queries.log_jobs([(job, "successful", None)])
+            await queries.log_jobs([(job, "exception" if failed else "successful", None)])
 
     async def give_back(self, job: Job) -> None:
         async with self._queries() as queries:
@@ -115,6 +119,22 @@ class Queue:
             await connection.reset_type_codec(name, schema="pg_catalog")
         if not self._installed:
             async with queries.schema_lock():
-                await (queries.upgrade() if await queries.schema_is_installed() else queries.install())
+                await _make_schema(connection)
+                installed = await queries.schema_is_installed()
+                await (queries.upgrade() if installed else queries.install(create_schema=False))
             self._installed = True
         return queries
+
+
+async def _make_schema(connection: asyncpg.Connection[asyncpg.Record]) -> None:
+    """Even IF NOT EXISTS needs CREATE on the database, which a role with the least rights lacks."""
+    if await connection.fetchval("SELECT true FROM pg_namespace WHERE nspname = $1", SCHEMA):
+        return
+    try:
+        await connection.execute(f"CREATE SCHEMA {SCHEMA}")
+    except asyncpg.InsufficientPrivilegeError:
+        role = await connection.fetchval("SELECT quote_ident(current_user)")
+        raise DoqscanError(
+            f"the job queue needs a schema; as the database's owner, run: "
+            f"CREATE SCHEMA {SCHEMA} AUTHORIZATION {role}"
+        ) from None

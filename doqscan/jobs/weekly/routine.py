@@ -1,20 +1,33 @@
 """Plans a week's scans."""
 
+import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from doqscan.exclusions.accounts import all_excluded
+from doqscan.exclusions.gate import opened
 from doqscan.inventory.connection import Inventory
+from doqscan.inventory.database import open_inventory
+from doqscan.inventory.reading.export import NamedList
 from doqscan.inventory.scans import known_endpoints
+from doqscan.inventory.weeks import week_of
+from doqscan.jobs.job import Job
 from doqscan.jobs.known import Known, near_known, only_known
+from doqscan.jobs.weekly.suspicion import MAX_FALL
+from doqscan.location import Location
 from doqscan.operations.infopage import Identity
 from scanner.plan import Plan, make_plan
 from scanner.settings import ScanSettings
+from verifier.record import Endpoint
+
+log = logging.getLogger(__name__)
+
+DEFAULT_SHARDS = 8  # with workers
 
 
 @dataclass(frozen=True)
@@ -25,7 +38,29 @@ class Routine:
     full_every: int = 1  # weeks; 0 is never
     near_known: int = 16  # prefix length
     period: float = 7 * 86400  # seconds
-    max_fall: float = 0.3
+    max_fall: float = MAX_FALL
+    distribute: bool = False  # workers do the scanning
+    metrics_file: str | None = None
+    lists: Sequence[NamedList] = ()  # the user's own
+    check_names: bool = False  # of dnsproxy.txt
+    resolver: Endpoint | None = None  # where those are looked up
+
+    def scan_of(self, scan: ScanSettings) -> ScanSettings:
+        """The configured scan, checked, with its shards and their seed."""
+        if not scan.targets:
+            raise InputError(
+                "no target; list them under `targets` in the [weekly] table of the --config file"
+            )
+        if scan.shard or scan.max_targets:
+            raise InputError("a week takes every shard and every target; leave out --shard and --max-targets")
+        if not self.full_every and not scan.scout:
+            raise InputError(
+                "with no full sweep, only --scout finds new resolvers; add it, or raise --full-every"
+            )
+        if self.full_every == 1 and scan.scout:
+            log.warning("every week is a full sweep, so none is scouted; set full_every to 0, or above 1")
+        shards = DEFAULT_SHARDS if self.distribute and scan.shards == 1 else scan.shards
+        return replace(scan.unsharded(), shards=shards)  # which picks a seed, if there is none
 
     def is_full(self, week: date, last_full: date | None) -> bool:
         """Whether a full sweep is due."""
@@ -89,3 +124,13 @@ async def due_stages(
     return plan_stages(
         scan, routine, gate, await known_endpoints(inventory), routine.is_full(week, last_full)
     )
+
+
+async def plan_week(location: Location, job: Job, routine: Routine, day: date | None = None) -> list[Stage]:
+    """Sends nothing, and makes no inventory."""
+    week = week_of(day or datetime.now(UTC))
+    async with opened(job.gate.build(location)) as gate:
+        if not location.exists():
+            return plan_stages(job.scan, routine, gate, {}, routine.is_full(week, None))
+        async with open_inventory(location) as inventory:
+            return await due_stages(inventory, job.scan, routine, gate, week)

@@ -1,52 +1,80 @@
 """The weekly job: recheck, sweep, enrich, publish. Each stage can be cut off and run again."""
 
 import logging
-from contextlib import suppress
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from datetime import UTC, date, datetime
-from typing import Any, Protocol
+from typing import Any
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
-from doqscan.inventory.connection import Inventory
+from doqscan.background import beside
+from doqscan.exclusions.gate import opened
+from doqscan.inventory.connection import Inventory, InventoryError
+from doqscan.inventory.database import open_inventory
 from doqscan.inventory.lease import WEEKLY, leased
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
+from doqscan.inventory.scope import accept_scope, narrowing_of
 from doqscan.inventory.weeks import week_of
+from doqscan.inventory.writing.controls import void_stale_controls
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.enrich import enrich, open_databases
 from doqscan.jobs.job import Job
-from doqscan.jobs.shard import Filing, file_scan
-from doqscan.jobs.weekly.publish import point_latest_at, publish_week
+from doqscan.jobs.resume import reconfigured_scan
+from doqscan.jobs.shard import Display, Filing, check_job, file_scan, run_shard
+from doqscan.jobs.weekly.lists import standard_lists
+from doqscan.jobs.weekly.publish import make_latest, publish_week
 from doqscan.jobs.weekly.routine import Routine, Stage, due_stages
 from doqscan.jobs.weekly.suspicion import suspicion_of
 from doqscan.jobs.weekly.withdraw import sole_writer, withdraw_optouts
+from doqscan.location import Location
+from doqscan.lookup import Names
 from doqscan.operations.infopage import write_page
+from doqscan.operations.metrics import keep_writing_metrics, write_metrics
+from doqscan.site.folder import Keeper
 from scanner.errors import Paused
-from scanner.plan import Plan
+from scanner.plan import make_plan
 
 log = logging.getLogger(__name__)
 
-# What a scan keeps when it is continued. The rest, such as the rate, follows today's configuration.
-_PINNED = ("targets", "only", "ports", "probes", "seed", "shards", "repeat", "scout", "scout_port")
 
-
-class Executor(Protocol):
-    """Does a stage's scanning: on this machine, or through workers."""
-
-    async def prepare(self, job: Job, plan: Plan) -> None:
-        """Called before a new scan is filed. Raises if it could not start."""
-
-    async def execute(self, scan_id: int, job: Job) -> None:
-        """Brings every shard to its end."""
+async def run_week(
+    location: Location,
+    job: Job,
+    routine: Routine,
+    display: Display,
+    day: date | None = None,
+    accept: bool = False,
+) -> dict[str, Any]:
+    """`Weekly.run`, with all that it needs opened."""
+    gate = job.gate.build(location)
+    async with AsyncExitStack() as stack:
+        try:
+            inventory = await stack.enter_async_context(open_inventory(location))
+        except InventoryError:
+            if routine.metrics_file:  # or the last run's file would go on saying that all is well
+                await write_metrics(None, routine.metrics_file)
+            raise
+        if routine.metrics_file:
+            stack.push_async_callback(write_metrics, inventory, routine.metrics_file)
+            await stack.enter_async_context(beside(keep_writing_metrics(inventory, routine.metrics_file)))
+        await stack.enter_async_context(opened(gate))
+        return await Weekly(inventory, job, routine, gate, display).run(day, accept)
 
 
 class Weekly:
     def __init__(
-        self, inventory: Inventory, job: Job, routine: Routine, gate: Gate, executor: Executor
+        self, inventory: Inventory, job: Job, routine: Routine, gate: Gate, display: Display
     ) -> None:
         self._inventory, self._job, self._routine, self._gate = inventory, job, routine, gate
-        self._executor = executor
+        self._display = display
+        self._execute: Callable[[Inventory, Gate, int, Job], Awaitable[None]] = self._scan_here
+        if routine.distribute:
+            from doqscan.jobs.cluster.distribute import distribute  # needs the extra "cluster"
+
+            self._execute = distribute
         self._databases = open_databases(job.geo)
 
     async def run(self, day: date | None = None, accept: bool = False) -> dict[str, Any]:
@@ -56,9 +84,7 @@ class Weekly:
             with suppress(DoqscanError):
                 await withdraw_optouts(self._inventory, self._routine.publish)
             if accept:
-                day = await self._ask("accept_week", week=day and week_of(day))
-                if day is None:
-                    raise InputError("there is no suspect week to accept; see `doqscan status`")
+                day = await self._accept(day)
             elif day is None and (
                 overrun := await self._ask("weekly_overrun", week=week_of(datetime.now(UTC)))
             ):
@@ -67,6 +93,17 @@ class Weekly:
             summary = await outlasting(self._inventory, lambda: self._finish(started), Paused)
             await withdraw_optouts(self._inventory, self._routine.publish)
             return summary
+
+    async def _accept(self, day: date | None) -> date:
+        """Overrules a suspicion, or else takes a smaller scope as meant. The week is then published again."""
+        week: date | None = await self._ask("accept_week", week=day and week_of(day))
+        if not week and (narrowing := await narrowing_of(self._inventory, day)):
+            week = await self._ask("publish_again", week=narrowing.week)
+            if week:
+                await accept_scope(self._inventory, week)
+        if not week:
+            raise InputError("there is no suspect week to accept, and no smaller scope; see `doqscan status`")
+        return week
 
     async def _finish(self, started: date) -> dict[str, Any]:
         week = week_of(started)
@@ -86,6 +123,7 @@ class Weekly:
                 scan.ports,
                 scan.probes,
                 scan.scout_port if scan.scout else None,
+                self._job.verify.audit,
             )
         if stage in ("recheck", "sweep"):
             for due in await self._stages_left(week):
@@ -108,30 +146,48 @@ class Weekly:
         scan_id = await self._ask("weekly_scan", week=week, stage=stage.name)
         if scan_id is None:
             self._gate.require_contact(stage.plan.public)
-            await self._executor.prepare(job, stage.plan)
+            if self._routine.distribute:
+                self._display.plan(stage.plan, job.scan.unsharded(), self._gate)
+            else:
+                await check_job(job, self._gate)
             filing = Filing(self._routine.vantage, started, stage.partial, stage.name)
             scan_id = await file_scan(self._inventory, job, self._gate, filing)
         else:
             filed = Job.of(await load_shard(self._inventory, scan_id), 0).scan
-            job = job.scanning(**{name: getattr(filed, name) for name in _PINNED})
+            job = replace(job, scan=reconfigured_scan(filed, job.scan))
         await self._enter(week, "recheck" if stage.name == "recheck" else "sweep")
-        await self._executor.execute(scan_id, job)
+        await self._execute(self._inventory, self._gate, scan_id, job)
         if await self._inventory.fetch("unfinished_shards", scan_id=scan_id):
             raise DoqscanError(
                 f"the {stage.name} has stopped short; run `doqscan weekly` again to continue it"
             )
+        if job.verify.audit:
+            await void_stale_controls(self._inventory, scan_id)
+
+    async def _scan_here(self, inventory: Inventory, gate: Gate, scan_id: int, job: Job) -> None:
+        for (shard,) in await inventory.fetch("unfinished_shards", scan_id=scan_id):
+            job = job.scanning(shard=shard)
+            self._display.plan(plan := make_plan(job.scan, gate), job.scan, gate)
+            with self._display.progress(plan) as shown:
+                await run_shard(inventory, scan_id, job, gate, watch=shown)
 
     async def _publish(self, week: date) -> dict[str, Any]:
         await self._enter(week, "publish")
         await save_counts(self._inventory)
         summary = await self._summary(week)
+        routine, root = self._routine, self._routine.publish
+        lists = [*standard_lists(routine.check_names), *routine.lists]
+        keeper = Keeper(routine.identity.operator, routine.identity.optout_email, self._gate.contact)
+        look_up = Names(self._gate, routine.resolver).all
         # An opt-out that comes too late for these files waits here, and then rewrites them.
-        async with sole_writer(self._routine.publish):
-            folder = await publish_week(self._inventory, week, self._routine.publish, summary)
-        if not summary["suspect"]:
-            point_latest_at(folder)
+        async with sole_writer(root):
+            folder = await publish_week(self._inventory, week, root, summary, lists, keeper, look_up)
+            if not summary["suspect"]:
+                make_latest(folder)
         await self._enter(week, "finished")
         log.info("published %s", folder)
+        if narrowing := await narrowing_of(self._inventory, week):
+            log.warning("%s, so it is not complete. If that is on purpose, add --accept once", narrowing)
         return summary
 
     async def _summary(self, week: date) -> dict[str, Any]:

@@ -4,20 +4,20 @@ import asyncio
 import fcntl
 import logging
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import shutil
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 from blocklists.errors import DoqscanError
 from blocklists.sets import AddressSet
 from doqscan.files import replacing
-from doqscan.formats.published import EXPORTS, REPORT, Withdrawal, names_in
+from doqscan.formats.published import Withdrawal, listings_in, names_in, weeks_in
 from doqscan.inventory.connection import Inventory, InventoryError
 from doqscan.inventory.optouts import opted_out
+from doqscan.site.pages import write_site
 
 log = logging.getLogger(__name__)
-
-_WEEK = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]"
 
 
 @asynccontextmanager
@@ -43,16 +43,19 @@ async def withdraw_optouts(inventory: Inventory, root: Path) -> int:
     """
     if not root.is_dir():
         return 0
-    changed, failures = 0, []
+    changed = 0
+    failures: list[str] = []
     async with sole_writer(root):
-        addresses = await opted_out(inventory)
-        for folder in sorted(root.glob(f"{_WEEK}/")) if addresses else ():
-            try:
-                changed += await _rewrite(inventory, folder, addresses)
-            except InventoryError:
-                raise
-            except (DoqscanError, OSError, UnicodeError) as error:
-                failures.append(f"{folder}: {error}")
+        if not (addresses := await opted_out(inventory)):
+            return 0
+        for draft in root.glob(".*-*-*.draft/"):  # of a `weekly` that was killed
+            shutil.rmtree(draft, ignore_errors=True)
+        operators = set(await inventory.queries.operators_of_optouts(inventory.pool))
+        for folder in weeks_in(root):
+            with _noting(failures, folder):
+                changed += await _rewrite(inventory, folder, addresses, operators)
+        with _noting(failures, root):
+            write_site(root)
     if failures:
         raise DoqscanError(
             f"the opt-outs are in force, but may still be listed in {'; '.join(failures[:3])}"
@@ -61,10 +64,21 @@ async def withdraw_optouts(inventory: Inventory, root: Path) -> int:
     return changed
 
 
-async def _rewrite(inventory: Inventory, folder: Path, addresses: AddressSet) -> int:
-    paths = (folder / name for name in (*EXPORTS, REPORT))
-    old = {path.name: path.read_bytes().decode() for path in paths if path.exists()}
-    names = await inventory.queries.names_of_optouts(inventory.pool, names=list(names_in(old)))
+@contextmanager
+def _noting(failures: list[str], place: Path) -> Iterator[None]:
+    try:
+        yield
+    except InventoryError:
+        raise
+    except (DoqscanError, OSError, UnicodeError) as error:
+        failures.append(f"{place}: {error}")
+
+
+async def _rewrite(inventory: Inventory, folder: Path, addresses: AddressSet, operators: set[str]) -> int:
+    old = listings_in(folder)
+    shown = names_in(old)
+    names = await inventory.queries.names_of_optouts(inventory.pool, names=list(shown))
+    names += [name for name in shown if not operators.isdisjoint(_domains_of(name))]
     told = []
     for name, text in Withdrawal(addresses, set(names)).applied_to(old).items():
         if text != old[name]:
@@ -75,3 +89,8 @@ async def _rewrite(inventory: Inventory, folder: Path, addresses: AddressSet) ->
     if told:
         log.info("%s: removed %s", folder, ", ".join(told))
     return len(told)
+
+
+def _domains_of(name: str) -> Iterator[str]:
+    labels = name.lower().split(".")
+    return (".".join(labels[first:]) for first in range(len(labels)))

@@ -1,7 +1,8 @@
-"""The path between the command and the hosts: its delay, loss and bandwidth."""
+"""The path between the command and the hosts: its delay, loss, bandwidth and outage."""
 
 import heapq
 import itertools
+import mmap
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ class Link:
     loss: float = 0.0  # the chance for each packet, in each direction
     bandwidth: float | None = None  # bits a second, in each direction
     spread: float = 0.0  # each host's round trip is longer by up to this many seconds
+    outage: tuple[float, float] | None = None  # from and until, in seconds after the first packet
 
     def __post_init__(self) -> None:
         if not (self.round_trip >= 0 and self.spread >= 0 and 0 <= self.loss <= 1):
@@ -39,10 +41,23 @@ NETWORKS = {
 }
 
 
+class Clock:
+    """Counts from the first packet on any lane. The processes that are forked after it is made share it."""
+
+    def __init__(self) -> None:
+        self._start = memoryview(mmap.mmap(-1, 8)).cast("d")
+
+    def elapsed(self, now: float) -> float:
+        if not self._start[0]:
+            self._start[0] = now
+        return now - self._start[0]
+
+
 class Lane:
     """One direction of a link. The packets of one host leave in the order in which they came."""
 
-    def __init__(self, link: Link, chance: random.Random) -> None:
+    def __init__(self, link: Link, chance: random.Random, clock: Clock | None = None) -> None:
+        self._clock = clock or Clock()
         self._link = link
         self._chance = chance
         self._busy_until = 0.0
@@ -54,6 +69,8 @@ class Lane:
         return self._travelling[0][0] if self._travelling else None
 
     def enter(self, packet: bytes, now: float, round_trip: float | None = None) -> None:
+        if (outage := self._link.outage) and outage[0] <= self._clock.elapsed(now) < outage[1]:
+            return
         if self._chance.random() < self._link.loss or self._busy_until - now > MAX_QUEUE_SECONDS:
             return
         sending = 8 * len(packet) / self._link.bandwidth if self._link.bandwidth else 0.0

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from blocklists.errors import DoqscanError
 from doqscan.lab.hosts import Host
 from doqscan.lab.network import namespace, tun
-from doqscan.lab.network.link import Lane, Link
+from doqscan.lab.network.link import Clock, Lane, Link
 
 # The address that the hosts see their clients come from.
 CLIENT = "127.54.0.1"
@@ -21,7 +21,7 @@ _SOURCE, _DESTINATION = slice(12, 16), slice(16, 20)  # in an IPv4 header
 
 
 @contextmanager
-def behind(link: Link, hosts: Sequence[Host], seed: int) -> Iterator[None]:
+def behind(link: Link, hosts: Sequence[Host], seed: int, clock: Clock) -> Iterator[None]:
     """Moves this process to a namespace that the one it leaves can reach only across `link`."""
     try:
         # Only addresses with a host cross the relay, so a fast scan of empty ones cannot swamp it.
@@ -39,7 +39,7 @@ def behind(link: Link, hosts: Sequence[Host], seed: int) -> Iterator[None]:
     if relay == 0:
         try:
             os.close(alive)
-            _carry(link, hosts, near, far, ended, seed)
+            _carry(link, hosts, near, far, ended, seed, clock)
         finally:
             os._exit(0)
     try:
@@ -49,8 +49,12 @@ def behind(link: Link, hosts: Sequence[Host], seed: int) -> Iterator[None]:
         os.waitpid(relay, 0)
 
 
-def _carry(link: Link, hosts: Sequence[Host], near: int, far: int, ended: int, seed: int) -> None:
-    lanes = {device: Lane(link, random.Random(f"{seed} {way}")) for way, device in enumerate((near, far))}
+def _carry(
+    link: Link, hosts: Sequence[Host], near: int, far: int, ended: int, seed: int, clock: Clock
+) -> None:
+    lanes = {
+        device: Lane(link, random.Random(f"{seed} {way}"), clock) for way, device in enumerate((near, far))
+    }
     round_trips = {socket.inet_aton(host.ip): link.round_trip_to(host.ip, seed) for host in hosts}
     host_in = {near: _DESTINATION, far: _SOURCE}
     while True:
@@ -64,6 +68,8 @@ def _carry(link: Link, hosts: Sequence[Host], near: int, far: int, ended: int, s
             with suppress(BlockingIOError):
                 for _ in range(READS_IN_A_ROW):
                     packet = os.read(device, MAX_PACKET)
+                    if packet[0] >> 4 != 4:  # the kernel's own IPv6 chatter would start the clock
+                        continue
                     lanes[device].enter(packet, time.monotonic(), round_trips.get(packet[host_in[device]]))
         for source, destination in ((near, far), (far, near)):
             for packet in lanes[source].arrivals(time.monotonic()):

@@ -13,6 +13,7 @@ import dns.rrset
 
 from doqscan.lab import cdn, sites
 from doqscan.lab.designations import designations
+from doqscan.lab.habits import answer_control
 from doqscan.lab.hosts import IDLE_SECONDS, Fault, Host
 
 ZONE = dns.name.from_text("example.test")
@@ -49,7 +50,7 @@ def respond(host: Host, query: dns.message.Message, *, over_tcp: bool = False) -
     if host.fault is Fault.OTHER_QUESTION:
         query = dns.message.make_query("another.question.test", "A", id=query.id)
     response = dns.message.make_response(query, recursion_available=host.recursive, our_payload=1232)
-    _fill(response, host)
+    _fill(response, host, query.flags)
     if over_tcp and host.keepalive and asks_for_keepalive(query):
         tenths = (IDLE_SECONDS * 10).to_bytes(2)
         option = dns.edns.GenericOption(dns.edns.OptionType.KEEPALIVE, tenths)
@@ -67,8 +68,11 @@ def respond_as_cdn(query: dns.message.Message, asker: str) -> bytes:
     return response.to_wire()
 
 
-def _fill(response: dns.message.Message, host: Host) -> None:
+def _fill(response: dns.message.Message, host: Host, query_flags: int) -> None:
     name, kind = response.question[0].name, response.question[0].rdtype
+    if host.rcode:
+        response.set_rcode(dns.rcode.from_text(host.rcode))
+        return
     if name == DDR_NAME and host.ddr:
         records = designations(host) if kind == dns.rdatatype.SVCB else []
     elif site := sites.ADDRESSES.get(name.to_text(omit_final_dot=True).lower()):
@@ -76,6 +80,10 @@ def _fill(response: dns.message.Message, host: Host) -> None:
     elif host.recursive and cdn.knows(name):
         cdn.fill(response, asker=host.ip)
         return
+    elif host.recursive and (found := answer_control(response, host, query_flags)) is not None:
+        records = list(found) if kind == dns.rdatatype.A else []
+    elif host.recursive and (name, kind) == (dns.name.root, dns.rdatatype.DNSKEY):
+        records = [f"{flags} 3 8 {'AQAB' * 120}" for flags in (256, 257)]  # over 512 bytes, like the root's
     elif host.recursive or name.is_subdomain(ZONE):
         records = [ADDRESSES[kind]] if kind in ADDRESSES else []
     else:

@@ -11,14 +11,14 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 
 from aioquic.quic.crypto import CryptoPair
-from aioquic.quic.packet import encode_quic_version_negotiation
+from aioquic.quic.packet import encode_quic_retry, encode_quic_version_negotiation
 
 from blocklists.errors import DoqscanError
 from blocklists.sets import AddressSet
 from doqscan.lab.block import Answer, Block
 from doqscan.lab.hosts import Host
 from doqscan.lab.network import tun
-from doqscan.lab.network.link import Lane, Link
+from doqscan.lab.network.link import Clock, Lane, Link
 from doqscan.lab.servers.negotiation import SMALLEST_INITIAL, negotiate_in_circles, version_of
 from scanner.quic import V1
 
@@ -27,10 +27,11 @@ CLOSE_REASON = b"no application protocol"
 
 _SYN, _RST, _ACK = 0x02, 0x04, 0x10
 _READS_IN_A_ROW = 256
+_TOKEN = b"a token of the block"
 
 
 @contextmanager
-def answering(block: Block, hosts: Sequence[Host], link: Link, seed: int) -> Iterator[None]:
+def answering(block: Block, hosts: Sequence[Host], link: Link, seed: int, clock: Clock) -> Iterator[None]:
     """In this network namespace, from a forked process, for every address of the block that has no host."""
     addresses = AddressSet.of(block.network) - AddressSet.of(*(host.ip for host in hosts))
     if addresses - AddressSet.of("127.0.0.0/8"):
@@ -44,7 +45,7 @@ def answering(block: Block, hosts: Sequence[Host], link: Link, seed: int) -> Ite
     if server == 0:
         try:
             os.close(alive)
-            _serve(block.answer, link, seed, device, ended)
+            _serve(block.answer, link, seed, clock, device, ended)
         finally:
             os._exit(0)
     os.close(device)
@@ -55,8 +56,8 @@ def answering(block: Block, hosts: Sequence[Host], link: Link, seed: int) -> Ite
         os.waitpid(server, 0)
 
 
-def _serve(answer: Answer, link: Link, seed: int, device: int, ended: int) -> None:
-    there, back = (Lane(link, random.Random(f"{seed} block {way}")) for way in range(2))
+def _serve(answer: Answer, link: Link, seed: int, clock: Clock, device: int, ended: int) -> None:
+    there, back = (Lane(link, random.Random(f"{seed} block {way}"), clock) for way in range(2))
     while True:
         times = [due for lane in (there, back) if (due := lane.next_arrival) is not None]
         wait = max(min(times) - time.monotonic(), 0.0) if times else None
@@ -65,7 +66,8 @@ def _serve(answer: Answer, link: Link, seed: int, device: int, ended: int) -> No
         now = time.monotonic()
         with suppress(BlockingIOError):
             for _ in range(_READS_IN_A_ROW):
-                there.enter(os.read(device, 2048), now)
+                if (packet := os.read(device, 2048))[0] >> 4 == 4:  # the kernel's IPv6 must start no clock
+                    there.enter(packet, now)
         for packet in there.arrivals(now):
             if reply := reply_to(packet, answer):
                 back.enter(reply, now)
@@ -102,6 +104,11 @@ def _quic_reply(datagram: bytes, answer: Answer) -> bytes | None:
         return negotiate_in_circles(datagram)
     end = 6 + datagram[5]
     ours, theirs = datagram[6:end], datagram[end + 1 : end + 1 + datagram[end]]
+    if answer in (Answer.RETRY_CLOSE, Answer.RETRY_SILENCE) and version == V1:
+        # The token follows the IDs and its own length, which takes one byte or two.
+        if _TOKEN not in datagram[end + len(theirs) :][: 3 + len(_TOKEN)]:
+            return _retry(ours, theirs)
+        return _close(ours, theirs) if answer is Answer.RETRY_CLOSE else None
     if answer is Answer.CLOSE and version == V1:
         return _close(ours, theirs)
     return _negotiation(ours, theirs, answer is Answer.FOREIGN)
@@ -112,6 +119,11 @@ def _quic_reply(datagram: bytes, answer: Answer) -> bytes | None:
 def _negotiation(ours: bytes, theirs: bytes, foreign: bool) -> bytes:
     versions = FOREIGN_VERSIONS if foreign else [V1]
     return encode_quic_version_negotiation(ours, theirs, versions)
+
+
+@lru_cache(maxsize=1 << 14)
+def _retry(ours: bytes, theirs: bytes) -> bytes:
+    return encode_quic_retry(V1, ours[::-1], theirs, ours, _TOKEN)
 
 
 @lru_cache(maxsize=1 << 14)

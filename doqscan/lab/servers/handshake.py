@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from aioquic import tls
@@ -16,6 +17,7 @@ from aioquic.quic.packet import (
 from aioquic.quic.packet_builder import QuicPacketBuilder
 
 from doqscan.lab.hosts import Host
+from doqscan.lab.nonconforming import Quirk
 from verifier.clients.drafts import DraftConnection
 
 CLASSIC_GROUPS = [tls.Group.X25519, tls.Group.SECP256R1, tls.Group.SECP384R1]
@@ -27,6 +29,8 @@ class UnrecognizedName(tls.Alert):
 
 class ServerConnection(DraftConnection):
     """`validated` lifts the amplification limit. `new_token` is handed out after the handshake."""
+
+    server_name: str | None = None  # that the client sent, if the host cares
 
     def __init__(self, host: Host, port: int, validated: bool, new_token: bytes, **arguments: Any) -> None:
         super().__init__(**arguments)
@@ -41,6 +45,11 @@ class ServerConnection(DraftConnection):
     def connection_ids(self) -> list[bytes]:
         return [entry.cid for entry in self._host_cids]
 
+    def datagrams_to_send(self, now: float) -> list[tuple[bytes, Any]]:
+        # The link's loss is no congestion, and would hold a host to some 90 answers a second at 100 ms.
+        self._loss._cc.congestion_window = max(self._loss.congestion_window, 20 * 1200)
+        return super().datagrams_to_send(now)
+
     def _prefer(self, address: str, port: int) -> QuicPreferredAddress:
         # RFC 9000 section 5.1.1: the ID that comes with the preferred address has sequence number 1.
         entry = QuicConnectionId(os.urandom(len(self.host_cid)), 1, os.urandom(16))
@@ -52,13 +61,22 @@ class ServerConnection(DraftConnection):
     def _initialize(self, peer_cid: bytes) -> None:
         super()._initialize(peer_cid)
         host = self._lab_host
-        self.tls._supported_groups = [tls.Group.SECP256R1] if host.only_p256 else list(CLASSIC_GROUPS)
+        groups = [tls.Group.SECP256R1] if host.only_p256 else CLASSIC_GROUPS
+        self.tls._supported_groups = [*[tls.Group.X25519MLKEM768] * host.post_quantum, *groups]
         self.tls._request_client_certificate = host.asks_for_certificate
         if not host.zero_rtt:
             self.tls._max_early_data = None
-        if host.needs_name:
-            handler = _insisting_on_name(host, self.tls._server_handle_hello)
+        if host.needs_name or host.nameless:
+            handler = partial(self._hear_name, self.tls._server_handle_hello)
             self.tls._server_handle_hello = handler  # type: ignore[method-assign]
+
+    def _hear_name(self, handle_hello: Callable[..., None], hello: Buffer, *outputs: Buffer) -> None:
+        start = hello.tell()
+        self.server_name = tls.pull_client_hello(hello).server_name
+        if self._lab_host.needs_name and not self._lab_host.goes_by(self.server_name):
+            raise UnrecognizedName("this server has no certificate for that name")
+        hello.seek(start)
+        handle_hello(hello, *outputs)
 
     def _find_network_path(self, addr: Any) -> QuicNetworkPath:
         path = super()._find_network_path(addr)
@@ -76,6 +94,18 @@ class ServerConnection(DraftConnection):
         push_quic_transport_parameters(buffer, parameters)
         return buffer.data
 
+    def _write_stream_frame(
+        self, builder: QuicPacketBuilder, space: Any, stream: Any, max_offset: int
+    ) -> int:
+        written = super()._write_stream_frame(builder, space, stream, max_offset)
+        if (
+            written
+            and self._lab_host.quirk == Quirk.PADS_PACKETS
+            and (room := builder.remaining_flight_space) > 0
+        ):
+            builder.start_frame(QuicFrameType.PADDING, capacity=room).push_bytes(bytes(room - 1))
+        return written
+
     def _write_handshake_done_frame(self, builder: QuicPacketBuilder) -> None:
         # In one packet with HANDSHAKE_DONE, the token is sent again whenever that is.
         if token := self._lab_token:
@@ -83,14 +113,3 @@ class ServerConnection(DraftConnection):
             frame.push_uint_var(len(token))
             frame.push_bytes(token)
         super()._write_handshake_done_frame(builder)
-
-
-def _insisting_on_name(host: Host, handle_hello: Callable[..., None]) -> Callable[..., None]:
-    def check(hello: Buffer, *outputs: Buffer) -> None:
-        start = hello.tell()
-        if not host.goes_by(tls.pull_client_hello(hello).server_name):
-            raise UnrecognizedName("this server has no certificate for that name")
-        hello.seek(start)
-        handle_hello(hello, *outputs)
-
-    return check

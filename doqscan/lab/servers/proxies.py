@@ -1,4 +1,4 @@
-"""Serves HTTP CONNECT and SOCKS5, to loopback addresses only. It shares no code with `doqscan.proxies`."""
+"""Serves HTTP CONNECT and SOCKS5, to loopback addresses only. It shares no code with our client."""
 
 import asyncio
 import base64

@@ -13,6 +13,7 @@ from aioquic.tls import SessionTicket
 
 from doqscan.lab import certificates
 from doqscan.lab.hosts import IDLE_SECONDS, Host
+from doqscan.lab.nonconforming import Quirk
 from doqscan.lab.servers.handshake import ServerConnection
 from doqscan.lab.servers.negotiation import SMALLEST_INITIAL, negotiate, version_of
 from doqscan.lab.servers.streams import DoqStreams, Http3Streams, Streams
@@ -65,6 +66,8 @@ class QuicListener(asyncio.DatagramProtocol):
         # A token from Retry carries the client's first connection ID. One from NEW_TOKEN carries nothing.
         first_id = header.token[TAG_BYTES:]
         validated = header.token == self._token(addr, first_id)
+        if header.token and self.host.quirk == Quirk.DROPS_TOKENS:
+            return None
         stranger = addr[0] not in self._seen
         self._seen.add(addr[0])
         if not validated and (self.host.retry or (self.host.retry_once and stranger)):
@@ -74,7 +77,7 @@ class QuicListener(asyncio.DatagramProtocol):
         connection = ServerConnection(
             self.host,
             self._port,
-            validated,
+            validated or self.host.quirk == Quirk.AMPLIFIES,
             self._token(addr, b"") if self.host.new_token else b"",
             configuration=self._configuration,
             original_destination_connection_id=first_id if retried else header.destination_cid,
@@ -139,7 +142,9 @@ class _Session:
             case events.ProtocolNegotiated(alpn_protocol="h3"):
                 self._streams = Http3Streams(host, self._quic, self._transmit)
             case events.ProtocolNegotiated(alpn_protocol=str(alpn)):
-                self._streams = DoqStreams(host, self._quic, self._transmit, alpn)
+                self._streams = DoqStreams(
+                    host.facing(self._quic.server_name), self._quic, self._transmit, alpn
+                )
             case events.HandshakeCompleted():
                 for connection_id in self._quic.connection_ids:
                     self._answer_to(connection_id)

@@ -1,14 +1,18 @@
 """Answers the streams of a QUIC connection, as DoQ or as HTTP/3."""
 
+import asyncio
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
+import dns.message
 from aioquic.h3 import events as h3
 from aioquic.h3.connection import ErrorCode, H3Connection
 from aioquic.quic import events
 from aioquic.quic.connection import QuicConnection
 
-from doqscan.lab.hosts import Host
+from doqscan.lab.hosts import Certificate, Host
+from doqscan.lab.nonconforming import Quirk
 from doqscan.lab.servers import answers, web
 from doqscan.lab.servers.delivery import Delivery
 
@@ -35,12 +39,14 @@ class Streams:
 
 
 class DoqStreams(Streams):
-    """As strict as RFC 9250 allows, so that a client's mistake shows."""
+    """As strict as RFC 9250 allows, so that a client's mistake shows, unless the host has a quirk."""
 
     def __init__(self, host: Host, quic: QuicConnection, transmit: Callable[[], None], alpn: str) -> None:
         super().__init__(host, quic, transmit)
         self._prefixed = host.is_prefixed(alpn)
         self._received: dict[int, bytes] = {}
+        self._batch = 0  # the queries that came in this turn of the event loop
+        self._used = False  # in an earlier turn
 
     def handle(self, event: events.QuicEvent) -> None:
         if not isinstance(event, events.StreamDataReceived):
@@ -52,23 +58,60 @@ class DoqStreams(Streams):
             self._received[event.stream_id] = data
 
     def _answer(self, stream: int, data: bytes) -> None:
-        if self._prefixed:
-            data = data[2:] if int.from_bytes(data[:2]) == len(data) - 2 else b""
-        query = answers.parse(data)
-        if query is None or query.id != 0 or answers.asks_for_keepalive(query):
-            self._quic.close(DOQ_PROTOCOL_ERROR, reason_phrase="not a DoQ query")
+        quirk, query = self._host.quirk, self._query_in(data)
+        reset = partial(self._quic.reset_stream, stream, DOQ_INTERNAL_ERROR)
+        if quirk in (Quirk.ONE_AT_A_TIME, Quirk.NO_REUSE):
+            self._batch += 1
+            asyncio.get_running_loop().call_soon(self._end_batch)
+        if query is None:
+            if quirk != Quirk.IGNORES_ERRORS:
+                self._quic.close(DOQ_PROTOCOL_ERROR, reason_phrase="not a DoQ query")
+        elif quirk == Quirk.NO_REUSE and self._used:
+            self._quic.close()
+        elif quirk == Quirk.ONE_AT_A_TIME and self._batch > 1:
+            reset()
         elif self._is_open(stream):
-            response = answers.respond(self._host, query)
-            self.delivery.send(
-                answers.with_length(response) if self._prefixed else response,
-                partial(self._write, stream),
-                partial(self._quic.reset_stream, stream, DOQ_INTERNAL_ERROR),
+            response = _response(self._host, query)
+            framed = (
+                answers.with_length(response) if self._prefixed and quirk != Quirk.NO_PREFIX else response
             )
+            self.delivery.send(framed, partial(self._write, stream), reset)
+
+    def _end_batch(self) -> None:
+        self._batch, self._used = 0, True
+
+    def _query_in(self, data: bytes) -> dns.message.Message | None:
+        """None for a protocol error."""
+        quirk = self._host.quirk
+        if self._prefixed:
+            length, data = int.from_bytes(data[:2]), data[2:]
+            tolerant = Quirk.TAKES_SHORT if len(data) < length else Quirk.TAKES_SECOND
+            data = data[:length] if len(data) == length or quirk == tolerant else b""
+        query = answers.parse(data)
+        if query is None or (query.id and quirk != Quirk.TAKES_ANY_ID):
+            return None
+        return None if answers.asks_for_keepalive(query) and quirk != Quirk.TAKES_KEEPALIVE else query
 
     def _write(self, stream: int, piece: bytes, last: bool) -> None:
         if self._is_open(stream):
-            self._quic.send_stream_data(stream, piece, end_stream=last)
+            self._quic.send_stream_data(stream, piece, end_stream=last and self._host.quirk != Quirk.NO_FIN)
             self._transmit()
+
+
+def _response(host: Host, query: dns.message.Message) -> bytes:
+    match host.quirk:
+        case Quirk.RESPONSE_ID:
+            query.id = 0x1234
+        case Quirk.NO_PADDING | Quirk.PADS_PACKETS:
+            query.use_edns(payload=query.payload)
+        case Quirk.DEAD_DDR_PORT:
+            host = replace(host, ports=(*host.ports, 8530))
+        case Quirk.OTHER_DDR_NAME:
+            host = replace(host, certificate=Certificate.of("other.lab.test"))
+    wire = answers.respond(host, query)
+    if host.quirk == Quirk.TRUNCATES and len(wire) > query.payload:
+        return dns.message.from_wire(wire).to_wire(max_size=query.payload, prefer_truncation=True)
+    return wire
 
 
 class Http3Streams(Streams):

@@ -1,10 +1,10 @@
 """Serves the protocols that run over TCP: Do53, DoT, and DoH in HTTP/2 and HTTP/1.1."""
 
 import asyncio
-import os
 import socket
 import ssl
 import struct
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
@@ -34,7 +34,7 @@ def _context(
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.set_alpn_protocols(alpns)
     # `ssl` reads keys from files only.
-    with open(os.memfd_create("key"), "wb", buffering=0) as file:
+    with tempfile.TemporaryFile(buffering=0) as file:
         file.write(key_and_certificate_pem(certificate))
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
     if tls12:

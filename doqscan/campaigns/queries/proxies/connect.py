@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import h11
 
-from doqscan.proxies.proxy import Proxy, ProxyTrouble, Unusable
+from doqscan.campaigns.queries.proxies.proxy import Proxy, ProxyTrouble, Unusable
 from verifier.clients.link import TcpLink
 
 _TIMELINE = re.compile(rb"x-[a-z0-9]+(-tun)?-timeline")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from doqscan.measure.sample import Sample
-from doqscan.measure.timing import with_averages
+from doqscan.campaigns.queries.sample import Sample
+from doqscan.campaigns.queries.timing import with_averages
 
 # A leg is unsteady if that of the connection before differed by more than both of these.
 STEADY_MS, STEADY_SHARE = 5.0, 0.1

@@ -1,4 +1,4 @@
-"""What a measurement through proxies would send, and what it has to leave out."""
+"""Single queries through proxies as a kind of campaign, and what that has to leave out."""
 
 import logging
 from collections.abc import Sequence
@@ -6,24 +6,45 @@ from dataclasses import replace
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from doqscan.measure.plan import Plan, make_plan
-from doqscan.measure.settings import MeasureSettings
-from doqscan.measure.targets import Target
-from doqscan.proxies.proxy import OVER_UDP, Proxy
+from doqscan.campaigns.kind import Campaign, Emit
+from doqscan.campaigns.queries.kind import MeasurePlan, Queries
+from doqscan.campaigns.queries.proxies.proxy import OVER_UDP, Proxy
+from doqscan.campaigns.queries.sample import Sample
+from doqscan.campaigns.queries.settings import MeasureSettings
+from doqscan.campaigns.rounds import Rounds
+from doqscan.campaigns.targets import Target
+from verifier.record import Endpoint
 
 log = logging.getLogger(__name__)
 
 
-def carried_by(proxy: Proxy, targets: Sequence[Target]) -> list[Target]:
-    """The targets, each with only the protocols that the proxy can carry."""
-    protocols = proxy.protocols
-    return [
-        replace(target, routes=tuple(route for route in target.routes if route.protocol in protocols))
-        for target in targets
-    ]
+class ThroughProxies(Queries):
+    def __init__(self, proxies: Sequence[Proxy], resolver: Endpoint | None = None) -> None:
+        self._proxies, self._resolver = proxies, resolver
+
+    def plan(self, targets: Sequence[Target], settings: MeasureSettings, gate: Gate) -> MeasurePlan:
+        """Settles which proxies are used. Its measurements and queries are those of all of them together."""
+        proxies = self._proxies = _usable(self._proxies, targets, gate)
+        self.exits = [proxy.vantage for proxy in proxies]
+        kinds, direct = {proxy.scheme: proxy for proxy in proxies}, Queries()
+        plans = {name: direct.plan(proxy.carried(targets), settings, gate) for name, proxy in kinds.items()}
+        return replace(
+            plans[proxies[0].scheme],
+            measurements=sum(plans[proxy.scheme].measurements for proxy in proxies),
+            queries=sum(plans[proxy.scheme].queries for proxy in proxies),
+        )
+
+    def rounds(
+        self, campaign: Campaign[MeasureSettings], gate: Gate, vantage: str, emit: Emit[Sample]
+    ) -> Rounds[MeasureSettings]:
+        from doqscan.campaigns.queries.proxies.rounds import ProxyMeasurement
+
+        return ProxyMeasurement(
+            campaign.targets, campaign.settings, gate, self._proxies, emit, self._resolver
+        )
 
 
-def usable(proxies: Sequence[Proxy], targets: Sequence[Target], gate: Gate) -> list[Proxy]:
+def _usable(proxies: Sequence[Proxy], targets: Sequence[Target], gate: Gate) -> list[Proxy]:
     """Those that the gate allows and that can carry something. Says what is left out."""
     wanted = {route.protocol for target in targets for route in target.routes}
     excluded = gate.current() or ()
@@ -49,16 +70,3 @@ def usable(proxies: Sequence[Proxy], targets: Sequence[Target], gate: Gate) -> l
     if not kept:
         raise InputError("no proxy is left to measure through")
     return kept
-
-
-def plan_through(
-    proxies: Sequence[Proxy], targets: Sequence[Target], settings: MeasureSettings, gate: Gate
-) -> Plan:
-    """Its measurements and queries are those of all proxies together."""
-    kinds = {proxy.scheme: proxy for proxy in proxies}
-    plans = {scheme: make_plan(carried_by(proxy, targets), settings, gate) for scheme, proxy in kinds.items()}
-    return replace(
-        plans[proxies[0].scheme],
-        measurements=sum(plans[proxy.scheme].measurements for proxy in proxies),
-        queries=sum(plans[proxy.scheme].queries for proxy in proxies),
-    )

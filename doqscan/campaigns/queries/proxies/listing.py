@@ -1,6 +1,5 @@
 """Reads the proxies of --via and --via-file. No error repeats a URL, since any part may be a password."""
 
-import csv
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -10,9 +9,11 @@ from itertools import islice
 from urllib.parse import unquote_to_bytes
 
 from blocklists.addresses import Address, unmapped
+from blocklists.cells import content_lines, split_cells
 from blocklists.errors import InputError
-from blocklists.text import display_name, read_lines
-from doqscan.proxies.proxy import Proxy
+from blocklists.listing import Listing
+from blocklists.text import display_name
+from doqscan.campaigns.queries.proxies.proxy import Proxy
 from verifier.text import is_hostname
 
 MAX_PROXIES = 1000
@@ -75,27 +76,24 @@ def _given(urls: Sequence[str], files: Sequence[str], names: Sequence[str]) -> I
 
 
 def _listed(path: str) -> Iterator[tuple[str, Proxy]]:
-    for number, line in read_lines(path):
+    for number, line in content_lines((listing := Listing(path)).lines()):
         with _at(where := f"{display_name(path)}:{number}"):
             proxy = _parse_line(line)
         if proxy:
             yield where, proxy
+    listing.finish()
 
 
 def _parse_line(line: str) -> Proxy | None:
-    line = re.split(r"(?:^|\s)#", line.replace("\xa0", " "), maxsplit=1)[0].strip().strip(",;| \t")
-    if not line:
-        return None
+    line = line.replace("\xa0", " ").strip(",;| \t")
     if len(line) > _MAX_LINE or not (parts := _LINE.fullmatch(line)):
         raise InputError(f"this is not a proxy's URL; {_FORM}")
     if parts["url"].lower() in _HEADINGS:
         return None
     rest, between = (parts["rest"] or ""), (parts["gap"] or " ")[-1]
     # In a table the name is the second column. After a space it is the rest of the line.
-    cells = next(
-        csv.reader([rest], delimiter=between if between in ",;|\t" else "\x1f", skipinitialspace=True)
-    )
-    name = next(filter(None, map(str.strip, cells if between == "\t" else cells[:1])), None)
+    cells = split_cells(rest, between if between in ",;|\t" else "\x1f")
+    name = next(filter(None, cells if between == "\t" else cells[:1]), None)
     return _named(parse_proxy(parts["url"]), name)
 
 

@@ -1,7 +1,6 @@
 """One measurement through a proxy: the direct method, over tunnels, and slow to blame the resolver."""
 
 import logging
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,18 +10,22 @@ import dns.rdataclass
 import dns.rdatatype
 
 from blocklists.addresses import Address, parse_address
-from doqscan.measure.method import Method
-from doqscan.measure.sample import Sample
-from doqscan.measure.targets import Route
-from doqscan.proxies.estimates import Detour, at_the_exit
-from doqscan.proxies.proxy import OVER_UDP, NoUdp, ProxyTrouble, Unusable
-from doqscan.proxies.tunnels import Entrance, TcpTunnel, Tunnel, time_exits_resolver, tunnelled
-from verifier.attempts.single import Attempt, Budget, Call, Dialer
-from verifier.clients import CLIENTS, Client, Link, Options, Session
+from doqscan.campaigns.queries.method import Method
+from doqscan.campaigns.queries.proxies.estimates import Detour, at_the_exit
+from doqscan.campaigns.queries.proxies.proxy import OVER_UDP, NoUdp, Proxy, ProxyTrouble, Unusable
+from doqscan.campaigns.queries.proxies.tunnels import (
+    Entrance,
+    TcpTunnel,
+    Tunnel,
+    time_exits_resolver,
+)
+from doqscan.campaigns.queries.sample import Sample
+from doqscan.campaigns.targets import Route
+from verifier.attempts.single import Attempt, Dialer
+from verifier.clients import Client, Link
 from verifier.clients.quic import QuicClient
 from verifier.failures import AttemptFailed
-from verifier.record import Failure, Stage
-from verifier.settings import VerifySettings
+from verifier.record import Endpoint, Failure, Stage
 from verifier.text import is_hostname
 
 log = logging.getLogger(__name__)
@@ -30,29 +33,15 @@ log = logging.getLogger(__name__)
 _CHANCES = 3  # in a row, before a proxy is given up for the round
 
 
-class _TunnelDialer(Dialer):
-    """For the warming connections. A proxy's trouble is raised, since asking in another way is no cure."""
-
-    def __init__(self, settings: VerifySettings, entrance: Entrance) -> None:
-        super().__init__(settings, entrance.gate)
-        self._entrance = entrance
-
-    async def _run(self, call: Call, client: Client[Link], budget: Budget) -> Attempt | None:
-        async with tunnelled(client, self._entrance):
-            attempt = await super()._run(call, client, budget)
-        if attempt and isinstance(attempt.error, ProxyTrouble):
-            raise attempt.error
-        return attempt
-
-
 class ProxyMethod(Method):
     """Call `begin_round` before each round."""
 
     _told_why_not = False
 
-    def begin_round(self, entrance: Entrance) -> None:
-        self._entrance, self._loop = entrance, entrance.loop
-        self._dialer = _TunnelDialer(self._settings.dialing, entrance)
+    def begin_round(self, proxy: Proxy, ip: Address) -> None:
+        self._entrance = Entrance(proxy, Endpoint(ip, proxy.port), self._gate, self._loop)
+        self._links = self._entrance.link
+        self._servers.dialer = Dialer(self._settings.dialing, self._gate, links=self._links)
         self._unusable: list[Unusable] = []  # since the last measurement that it served
         self._no_udp: NoUdp | None = None
 
@@ -79,16 +68,14 @@ class ProxyMethod(Method):
         log.warning("%s: the tunnel to %s ended after %d answers", self._vantage, ip, len(samples) - 1)
         return samples[:-1]
 
-    async def _connection(
-        self, warm: Attempt, session: Session, options: Options, names: Sequence[str], blank: Sample
+    async def _at_the_vantage_point(
+        self, samples: list[Sample], client: Client[Link], warm: Attempt
     ) -> list[Sample]:
-        client = CLIENTS[blank.protocol](warm.call.endpoint, self._gate, session, options)
-        async with tunnelled(client, self._entrance) as tunnel:
-            raw = await self._ask(client, tunnel, names, blank)
-        assert isinstance(warm.client.link, Tunnel)
-        samples = at_the_exit(raw, self._detour(client, tunnel, warm.client.link))
+        tunnel, earlier = client.link, warm.client.link
+        assert isinstance(tunnel, Tunnel) and isinstance(earlier, Tunnel)
+        samples = at_the_exit(samples, self._detour(client, tunnel, earlier))
         if self._settings.cache_miss and _has_headers(tunnel) and warm.exchange:
-            ms = await self._exits_resolver(warm.exchange.response, options)
+            ms = await self._exits_resolver(warm.exchange.response)
             samples[0] = replace(samples[0], exit_dns_ms=ms)
         return samples
 
@@ -107,7 +94,7 @@ class ProxyMethod(Method):
         late = isinstance(client, QuicClient) and client.zero_rtt and client.engine.confirmed
         return replace(detour, held_back=late and not self._settings.cache_miss)
 
-    async def _exits_resolver(self, answer: dns.message.Message, options: Options) -> float | None:
+    async def _exits_resolver(self, answer: dns.message.Message) -> float | None:
         """The exit connects to what it finds, so the zone's wildcard address has to pass the gate first."""
         name = dns.name.from_text(self._settings.names()[0][0]).to_text(omit_final_dot=True)
         addresses = [
@@ -118,7 +105,7 @@ class ProxyMethod(Method):
         ]
         if addresses and is_hostname(name) and all(map(self._gate.allows, addresses)):
             with suppress(AttemptFailed):  # the sample stands without it
-                seconds = await time_exits_resolver(self._entrance, name, addresses, options)
+                seconds = await time_exits_resolver(self._entrance, name, addresses, self._settings.timeout)
                 return None if seconds is None else round(1000 * seconds, 3)
         elif not self._told_why_not:
             self._told_why_not = True

@@ -1,8 +1,10 @@
 """What a proxy is, and the error for all that goes wrong with one."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from blocklists.addresses import Address
+from doqscan.campaigns.targets import Target
 from verifier.failures import AttemptFailed
 from verifier.record import PROTOCOLS, Failure
 
@@ -28,9 +30,19 @@ class Proxy:
         """Those that a proxy of its kind can carry."""
         return tuple(name for name in PROTOCOLS if self.scheme == "socks5" or name not in OVER_UDP)
 
+    def carried(self, targets: Sequence[Target]) -> list[Target]:
+        """The targets, each with only those protocols."""
+        protocols = self.protocols
+        return [
+            replace(target, routes=tuple(route for route in target.routes if route.protocol in protocols))
+            for target in targets
+        ]
+
 
 class ProxyTrouble(AttemptFailed):
     """A measurement could not be made, and the proxy may be why. The text holds no words of the proxy's."""
+
+    final = True  # asking in another way is no cure
 
     def __init__(self, detail: str) -> None:
         super().__init__(Failure.LOCAL_ERROR, detail)

@@ -3,7 +3,7 @@
 from ipaddress import ip_address
 
 from blocklists.addresses import unmapped
-from doqscan.proxies.proxy import NoUdp, Proxy, ProxyTrouble, Unusable
+from doqscan.campaigns.queries.proxies.proxy import NoUdp, Proxy, ProxyTrouble, Unusable
 from verifier.clients.link import TcpLink
 from verifier.record import Endpoint
 

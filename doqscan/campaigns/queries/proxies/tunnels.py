@@ -2,17 +2,17 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass
 
-from blocklists.addresses import Address
+from blocklists.addresses import Address, unmapped
 from blocklists.gate import Gate
-from doqscan.measure.lag import Loop
-from doqscan.measure.links import WatchedTcpLink, WatchedUdpLink
-from doqscan.proxies import connect, socks
-from doqscan.proxies.estimates import longest_chain
-from doqscan.proxies.proxy import Proxy, ProxyTrouble, Unusable
-from verifier.clients import Client, Link, Options
+from doqscan.campaigns.queries.lag import Loop
+from doqscan.campaigns.queries.links import WatchedTcpLink, WatchedUdpLink
+from doqscan.campaigns.queries.proxies import connect, socks
+from doqscan.campaigns.queries.proxies.estimates import longest_chain
+from doqscan.campaigns.queries.proxies.proxy import Proxy, ProxyTrouble, Unusable
+from verifier.clients import Link
 from verifier.clients.link import TcpLink
 from verifier.failures import AttemptFailed, Paused
 from verifier.record import Endpoint, Failure
@@ -30,16 +30,23 @@ class Entrance:
     gate: Gate
     loop: Loop
 
+    def link(
+        self, kind: type[Link], target: Endpoint, _: Gate, timeout: float, patience: float | None
+    ) -> Link:
+        """A LinkMaker. Connect and close the client inside the link's `ready`."""
+        over_tcp = kind is TcpLink
+        return TcpTunnel(self, target, timeout) if over_tcp else UdpTunnel(self, target, timeout, patience)
+
 
 class ProxyLink(WatchedTcpLink):
     """A connection to a proxy, on behalf of the addresses that the proxy is to send to."""
 
     leg = 0.0  # the round trip between us and the exit, in seconds
 
-    def __init__(self, entrance: Entrance, targets: Sequence[Address], options: Options) -> None:
-        super().__init__(entrance.endpoint, entrance.gate, options.timeout, None)
+    def __init__(self, entrance: Entrance, targets: Sequence[Address], timeout: float) -> None:
+        super().__init__(entrance.endpoint, entrance.gate, timeout, None)
         self.watch(entrance.loop)
-        self._proxy, self._targets = entrance.proxy, targets
+        self._entrance, self._proxy, self._targets = entrance, entrance.proxy, targets
 
     async def reach(self) -> None:
         """Connects and logs in, and then sets the clock back: none of that happens at the exit."""
@@ -51,14 +58,14 @@ class ProxyLink(WatchedTcpLink):
         self.started = None
 
     def check_gate(self) -> None:
-        excluded = self._gate.current()
+        excluded = self._entrance.gate.current()
         if excluded is not None and any(ip in excluded for ip in self._targets):
             self.abort()
             raise AttemptFailed(Failure.EXCLUDED, "the address is excluded")
         try:
             super().check_gate()
         except AttemptFailed:
-            raise Unusable(f"the proxy's address {self._ip} is excluded") from None
+            raise Unusable(f"the proxy's address {self._entrance.endpoint.ip} is excluded") from None
 
 
 class TcpTunnel(ProxyLink):
@@ -67,8 +74,8 @@ class TcpTunnel(ProxyLink):
     opening: float | None = None  # seconds from that request to its reply
     timeline = connect.Timeline()
 
-    def __init__(self, entrance: Entrance, target: Endpoint, options: Options) -> None:
-        super().__init__(entrance, [target.ip], options)
+    def __init__(self, entrance: Entrance, target: Endpoint, timeout: float) -> None:
+        super().__init__(entrance, [target.ip], timeout)
         self._target = target
         self._flights: list[float] = []  # when each left
 
@@ -91,9 +98,13 @@ class TcpTunnel(ProxyLink):
         if data:
             self._flights.append(self.sent_at)
 
-    async def reach(self) -> None:
-        await super().reach()
-        self._flights.clear()
+    @asynccontextmanager
+    async def ready(self) -> AsyncIterator[None]:
+        _require_one_host(self._target)
+        with closing(self):
+            await self.reach()
+            self._flights.clear()
+            yield
 
     @property
     def rtt(self) -> float | None:
@@ -110,26 +121,37 @@ class TcpTunnel(ProxyLink):
 class UdpTunnel(WatchedUdpLink):
     """Sizes are those of the datagrams that the proxy passes on."""
 
-    def __init__(
-        self, entrance: Entrance, control: ProxyLink, relay: Endpoint, target: Endpoint, options: Options
-    ) -> None:
-        super().__init__(relay, entrance.gate, options.timeout, options.patience)
+    def __init__(self, entrance: Entrance, target: Endpoint, timeout: float, patience: float | None) -> None:
+        super().__init__(entrance.endpoint, entrance.gate, timeout, patience)
         self.watch(entrance.loop)
-        self.leg = control.leg
-        self._entrance, self._control, self._target = entrance, control, target
+        self.leg = 0.0
+        self._entrance, self._relay, self._target = entrance, entrance.endpoint, target
+        self._control = ProxyLink(entrance, [target.ip], timeout)
         self._departures: list[float] = []
         self._arrivals: list[float] = []
 
+    @asynccontextmanager
+    async def ready(self) -> AsyncIterator[None]:
+        _require_one_host(self._target)
+        with closing(self._control):
+            await self._control.reach()
+            with _blaming_the_proxy(ProxyTrouble, "the proxy opened no UDP relay"):
+                self._relay = await socks.associate(self._control, self._entrance.endpoint)
+            self.aim_at(self._relay)
+            self.leg = self._control.leg
+            yield
+            await asyncio.sleep(_LINGER)
+
     def check_gate(self) -> None:
-        if (excluded := self._gate.current()) is None:
-            raise Paused(f"sending is paused: {self._gate.trouble}")
+        if (excluded := self._entrance.gate.current()) is None:
+            raise Paused(f"sending is paused: {self._entrance.gate.trouble}")
         if self._target.ip in excluded:
             raise AttemptFailed(Failure.EXCLUDED, "the address is excluded")
         if self._entrance.endpoint.ip in excluded:
             self._control.abort()
             raise Unusable(f"the proxy's address {self._entrance.endpoint.ip} is excluded")
-        if self._ip in excluded:
-            raise ProxyTrouble(f"the address of the proxy's UDP relay, {self._ip}, is excluded")
+        if unmapped(self._relay.ip) in excluded:
+            raise ProxyTrouble(f"the address of the proxy's UDP relay, {self._relay.ip}, is excluded")
 
     def open(self) -> None:
         with _blaming_the_proxy(ProxyTrouble, "the proxy's UDP relay cannot be reached"):
@@ -143,64 +165,48 @@ class UdpTunnel(WatchedUdpLink):
         return longest_chain(self._departures, [at for at in self._arrivals if at <= until], self.leg)
 
     def close(self) -> None:
-        if self._socket and self.started and not self._gate.allows(self._target.ip):
+        if self.is_open and self.started and not self._entrance.gate.allows(self._target.ip):
             # Without its association the exit would answer the server's retransmissions with ICMP errors.
             self.mute()
             self._control.mute()
         super().close()
 
-    def _write(self, datagram: bytes) -> None:
-        with _blaming_the_proxy(ProxyTrouble, "the proxy's UDP relay cannot be reached"):
-            super()._write(socks.wrap(self._target, datagram))
+    def wrap(self, datagram: bytes) -> bytes:
+        return socks.wrap(self._target, datagram)
+
+    def unwrap(self, packet: bytes) -> bytes | None:
+        return socks.unwrap(self._target, packet)
+
+    def send(self, datagram: bytes) -> None:
+        with _blaming_the_relay():
+            super().send(datagram)
         self._departures.append(self.sent_at)
 
-    def _read(self) -> bytes | None:
-        with _blaming_the_proxy(ProxyTrouble, "the proxy's UDP relay cannot be reached"):
-            packet = super()._read()
-        return None if packet is None else socks.unwrap(self._target, packet)
+    def receive(self) -> bytes | None:
+        with _blaming_the_relay():
+            return super().receive()
 
-    def _arrived(self, size: int) -> None:
-        super()._arrived(size)
+    def on_arrival(self) -> None:
+        super().on_arrival()
         self._arrivals.append(self.arrived_at)
 
 
 Tunnel = TcpTunnel | UdpTunnel
 
 
-@asynccontextmanager
-async def tunnelled(client: Client[Link], entrance: Entrance) -> AsyncIterator[Tunnel]:
-    """Gives the client a link through the proxy. Connect and close the client inside the block."""
-    target, options = client.endpoint, client.options
+def _require_one_host(target: Endpoint) -> None:
     if target.ip.is_unspecified or target.ip.is_multicast:  # the exit would pick other hosts for these
         raise ProxyTrouble("the target's address is not that of one host")
-    over_tcp = isinstance(client.link, TcpLink)
-    stream = TcpTunnel(entrance, target, options) if over_tcp else ProxyLink(entrance, [target.ip], options)
-    try:
-        await stream.reach()
-        if isinstance(stream, TcpTunnel):
-            client.link = stream
-            yield stream
-            return
-        with _blaming_the_proxy(ProxyTrouble, "the proxy opened no UDP relay"):
-            relay = await socks.associate(stream, entrance.endpoint)
-        link = client.link = UdpTunnel(entrance, stream, relay, target, options)
-        yield link
-        await asyncio.sleep(_LINGER)
-    finally:
-        stream.close()
 
 
 async def time_exits_resolver(
-    entrance: Entrance, name: str, addresses: Sequence[Address], options: Options
+    entrance: Entrance, name: str, addresses: Sequence[Address], timeout: float
 ) -> float | None:
     """The seconds that the exit says it took to look up `name`. It then connects to one of `addresses`."""
-    link = ProxyLink(entrance, addresses, options)
-    try:
+    with closing(ProxyLink(entrance, addresses, timeout)) as link:
         await link.reach()
         with _blaming_the_proxy(ProxyTrouble, "the proxy opened no tunnel"):
             return (await connect.ask(link, entrance.proxy, f"{name}:443")).timeline.dns
-    finally:
-        link.close()
 
 
 @contextmanager
@@ -213,3 +219,11 @@ def _blaming_the_proxy(trouble: type[ProxyTrouble], what: str) -> Iterator[None]
         if isinstance(error, ProxyTrouble) or error.failure is Failure.EXCLUDED:
             raise
         raise trouble(f"{what}: {error.detail}") from None
+
+
+@contextmanager
+def _blaming_the_relay() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ProxyTrouble(f"the proxy's UDP relay cannot be reached: {error.strerror}") from None

@@ -2,7 +2,6 @@
 
 import logging
 import os
-from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +15,8 @@ from doqscan.cli.options import Output, gate_options, output_options
 from doqscan.cli.scan_display import ScanProgress, preview, show_plan
 from doqscan.cli.scan_flags import no_target, scan_options
 from doqscan.exclusions.settings import GateSettings
-from doqscan.jobs.checkpoint import Checkpoint, Exclusions, Written, refuse_to_overwrite
+from doqscan.jobs.checkpoint import Checkpoint, Written
+from doqscan.jobs.resume import Typed
 from doqscan.jobs.scan import COLUMNS, CheckpointedRows, follow, write_rows
 from scanner.plan import make_plan
 from scanner.scan import Scan
@@ -25,8 +25,6 @@ from scanner.settings import ScanSettings
 log = logging.getLogger(__name__)
 
 _PATH = click.Path(dir_okay=False, readable=False, path_type=Path)
-# These decide what a position means.
-_FIXED = ("ports", "probes", "scout", "scout_port", "repeat", "seed", "shards", "shard", "max_targets")
 
 
 @command(
@@ -55,80 +53,33 @@ def cli(
 
     A TARGET is an address, a CIDR block or a range. Prints a row for each endpoint and probe answered.
     """
-    state = None
+    state, written = None, Written(output.format, output.path and os.path.abspath(output.path))
     if resume:
         state = Checkpoint.load(resume)
-        gate = _restore(state, scan_settings, gate_settings, output)
+        gate = state.resume(scan_settings, gate_settings, written, location(), typed_settings())
         scan_settings = state.settings
-        if checkpoint and typed("checkpoint") and checkpoint.resolve() != resume.resolve():
-            refuse_to_overwrite(checkpoint)
-            state.path = checkpoint
+        if checkpoint and typed("checkpoint"):
+            state.move_to(checkpoint)
     elif not scan_settings.targets:
         raise no_target("give at least one TARGET, or -i FILE; there is no default target")
     else:
         gate = gate_settings.build(location())
     if dry_run or list_targets:
-        preview(scan_settings, gate, output, list_targets, state.position if state else None)
+        preview(scan_settings, gate, output, list_targets, state.position if state else None, verifying=False)
     elif state and state.finished:
         log.info("The scan in %s is finished.", resume)
     else:
         if checkpoint and not state:
-            state = _new_checkpoint(checkpoint, scan_settings, gate_settings, output)
+            state = Checkpoint.start(checkpoint, scan_settings, gate_settings, written, location())
         _scan(scan_settings, gate, output, state)
 
 
-def resumed_settings(saved: ScanSettings, given: ScanSettings) -> ScanSettings:
-    """The saved settings, with the pace and the path as flags of the running command change them."""
-    changes = {
-        field.name: getattr(given, field.name)
-        for field in fields(given)
-        if field.name != "targets" and typed(field.name)
-    }
-    if (
-        given.targets
-        and any(map(typed, ("targets", "target_files", "list_files")))
-        and given.targets != saved.targets
-    ):
-        raise InputError("a resumed scan keeps its targets; leave them out")
-    for name in _FIXED:
-        if name in changes and changes[name] != getattr(saved, name):
-            flag = "probe" if name == "probes" else name.replace("_", "-")
-            raise InputError(f"a resumed scan keeps its --{flag}; leave it out")
-    if "rate" in changes or "bandwidth" in changes:
-        changes = {"rate": None, "bandwidth": None} | changes
-    if changes.get("sender") == "udp":
-        changes.setdefault("gateway_mac", None)
-    return replace(saved, **changes)
-
-
-def _absolute(path: str | None) -> str | None:
-    return path and os.path.abspath(path)
-
-
-def _new_checkpoint(path: Path, settings: ScanSettings, gate: GateSettings, output: Output) -> Checkpoint:
-    refuse_to_overwrite(path)
-    settings = replace(settings, pcap=_absolute(settings.pcap))
-    written = Written(output.format, _absolute(output.path))
-    return Checkpoint(path, settings, Exclusions.of(gate, location()), written)
-
-
-def _restore(state: Checkpoint, settings: ScanSettings, gate: GateSettings, output: Output) -> Gate:
-    """Applies this command's flags to the checkpoint."""
-    state.settings = resumed_settings(state.settings, replace(settings, pcap=_absolute(settings.pcap)))
-    saved = state.exclusions
-    if typed("allow_reserved") and not saved.allow_reserved:
-        raise InputError("a resumed scan cannot be widened with --allow-reserved")
-    if typed("allowlist") and not set(map(os.path.abspath, gate.allowlists)) <= set(saved.allowlists):
-        raise InputError("a resumed scan keeps its -w files; edit those, or add a -b file")
-    path = _absolute(output.path) if typed("output") else state.written.path
-    if path != state.written.path:
-        state.written = Written(output.format, path)
-    elif typed("format") and output.format != state.written.format:
-        if path:
-            raise InputError(f"{path} is written as {state.written.format}; give -o with another name")
-        state.written = Written(output.format, None)
-    contact = gate.contact if typed("contact") or not saved.contact else None
-    return state.restore_gate(location(), gate.blocklists, contact)
+def typed_settings() -> Typed:
+    """The running command's flags that were on its command line, by the fields that they set."""
+    fields = {"blocklist": "blocklists", "allowlist": "allowlists"}
+    fields |= dict.fromkeys(("target_files", "list_files"), "targets")
+    values = click.get_current_context().params
+    return {fields.get(name, name) for name, value in values.items() if typed(name) and value != ()}
 
 
 def _scan(settings: ScanSettings, gate: Gate, output: Output, state: Checkpoint | None) -> None:
@@ -139,7 +90,7 @@ def _scan(settings: ScanSettings, gate: Gate, output: Output, state: Checkpoint 
         raise InputError("-o, --checkpoint and --pcap each need a file of their own")
     with gate:
         plan = make_plan(settings, gate)
-        show_plan(plan, settings, gate)
+        show_plan(plan, settings, gate, verifying=False)
         if state and state.position and state.position["end"]:
             log.info("Resuming at %.1f%%.", 100 * state.position["step"] / state.position["end"])
         scan.check()

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import aclosing, nullcontext
 from datetime import UTC, datetime
+from functools import partial
 from ipaddress import IPv4Address
 from typing import Any
 
@@ -23,6 +24,7 @@ from doqscan.cli.options import Output, gate_options, output_options
 from doqscan.cli.verify_flags import verify_options
 from doqscan.exclusions.accounts import warn_of_exclusions
 from doqscan.exclusions.settings import GateSettings
+from verifier.audit.staleness import Staleness
 from verifier.record import OTHER_PROTOCOLS, Endpoint, Failure, Record, Status
 from verifier.settings import VerifySettings
 
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _TABLE = ("ip", "port", "status", "failure", "stage", "quic_version", "alpn", *OTHER_PROTOCOLS, "dox")
 _CERTIFICATE = ("sha256", "names", "issuer", "not_after", "key_type", "trusted")
+_AUDIT = ("honest", "dnssec", "filters", "egress")
 
 
 @command(
@@ -67,12 +70,14 @@ def cli(
     tally = _Tally()
     with gate_settings.build(location()) as gate:
         run_async(endpoints.check(gate))
+        if notice := verify_settings.audit_notice:
+            log.info(notice)
         chosen = click.get_current_context().params["format"]
         as_card = output.format == "card" or (
             endpoints.one_address and not chosen and output.format == "table"
         )
         try:
-            fault = (_cards if as_card else _rows)(
+            fault = (_cards if as_card else partial(_rows, verify_settings.audit))(
                 output, lambda emit: run_async(_verify(endpoints, verify_settings, gate, emit, tally))
             )
         finally:
@@ -110,11 +115,12 @@ async def _verify(
     return None
 
 
-def _rows(output: Output, run: Run) -> InputError | None:
+def _rows(audited: bool, output: Output, run: Run) -> InputError | None:
     whole = output.format in ("json", "jsonl")
     blank = Record(ip=IPv4Address(0), port=0, time=datetime.now(UTC))
     shape = Record.to_json if whole else _flat
-    with output.table((*_TABLE, "quic_library") if output.format == "table" else list(shape(blank))) as table:
+    brief = (*_TABLE, "quic_library", *(_AUDIT if audited else ()))
+    with output.table(brief if output.format == "table" else list(shape(blank))) as table:
 
         def emit(record: Record) -> None:
             if output.format == "table":  # held back until the end, to size its columns
@@ -142,22 +148,30 @@ def _flat(record: Record) -> Mapping[str, Any]:
     certificate, protocols = row.pop("certificate") or {}, row.pop("protocols")
     row |= {name: result and result["status"] for name, result in protocols.items()}
     row |= {f"certificate_{key}": certificate.get(key) for key in _CERTIFICATE}
-    del row["ddr"]
+    answer, audit = row.pop("answer") or {}, row.pop("audit") or {}
+    newer = {key: row.pop(key) for key in ("cipher_suite", "key_exchange", "post_quantum")}
+    del row["ddr"], row["first_packet_lost"], row["first_reply_stateless"]
     row |= {key: row.pop(key) for key in ("quic_library", "quic_fingerprint")}  # after the older columns
     row |= {f"{name}_failure": result and result["failure"] for name, result in protocols.items()}
-    return dict.fromkeys(_TABLE) | row
+    row |= newer | {f"answer_{key}": answer.get(key) for key in ("flags", "addresses")}
+    row |= {f"certificate_{key}": certificate.get(key) for key in ("problem", "spki_sha256")}
+    row |= {key: audit.get(key) for key in _AUDIT}
+    return dict.fromkeys(_TABLE) | row | {"valid_for_name": certificate.get("valid_for_name")}
 
 
 class _Tally:
     def __init__(self) -> None:
         self.outcomes: Counter[Status | Failure | None] = Counter()
         self._excluded: set[Address] = set()
+        self._staleness = Staleness()
 
     def add(self, record: Record) -> None:
         outcome = record.status if record.conclusive else record.failure
         self.outcomes[outcome] += 1
         if outcome is Failure.EXCLUDED:
             self._excluded.add(record.ip)
+        if record.audit and record.certificate:  # with no inventory, a key has to stand for an operator
+            self._staleness.add(record.certificate.spki_sha256, record.audit.responses)
 
     def summarize(self, gate: Gate) -> None:
         if not (tally := self.outcomes):
@@ -170,6 +184,11 @@ class _Tally:
         else:
             log.info(
                 f"{total}: {verified:,} verified, {answered:,} answered, {tally[Status.RESOLVES]:,} resolve"
+            )
+        for key, evidence in self._staleness.void().items():
+            log.warning(
+                f"the audit's control `{key}` is void: {evidence}. The verdicts above still count it; "
+                "put another in its place with --controls"
             )
         if self._excluded:
             warn_of_exclusions(gate, self._excluded, of_all=tally[Failure.EXCLUDED] == tally.total())

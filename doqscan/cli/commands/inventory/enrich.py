@@ -7,6 +7,7 @@ from datetime import date
 import click
 
 from doqscan.cli.base import command, location, run_async
+from doqscan.cli.column import column_option
 from doqscan.cli.options import DATE, FILE
 from doqscan.inventory.reading.trends import open_for_reading
 from doqscan.inventory.writing.enrich import enrich, open_databases
@@ -17,15 +18,16 @@ geo_option = click.option(
     "--geo",
     type=FILE,
     multiple=True,
-    help="Locate resolvers with this .mmdb, iptoasn or pfx2as file. Repeatable; the first that knows wins.",
+    help="Locate resolvers with this .mmdb file or table of ranges. Repeatable; the first that knows wins.",
 )
 
 
 @command("enrich", example="doqscan enrich GeoLite2-Country.mmdb GeoLite2-ASN.mmdb")
 @click.argument("files", metavar="FILE...", type=FILE, nargs=-1)
 @geo_option
+@column_option()
 @click.option("--week", type=DATE, help="Only the week of this day.  [default: all]")
-def cli(files: Sequence[str], geo: Sequence[str], week: date | None) -> None:
+def cli(files: Sequence[str], geo: Sequence[str], column: str | None, week: date | None) -> None:
     """Add country, continent and AS from offline databases.
 
     Only empty values are filled, so old weeks keep what they had. But iptoasn gives the country of the AS,
@@ -34,8 +36,8 @@ def cli(files: Sequence[str], geo: Sequence[str], week: date | None) -> None:
     are used here.
     """
     if not files and not geo:
-        raise click.UsageError("give a database: a .mmdb, iptoasn or pfx2as file")
-    databases = open_databases(files or geo)
+        raise click.UsageError("give a database: a .mmdb file, or a table of ranges")
+    databases = open_databases(files or geo, column)
 
     async def fill() -> int:
         async with open_for_reading(location()) as inventory:

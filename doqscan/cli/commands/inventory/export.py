@@ -1,68 +1,65 @@
 """`doqscan export`: a week's verified resolvers."""
 
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import click
 
-from doqscan.cli.base import command, location, run_async
-from doqscan.cli.options import DATE, Decorator, Output, bundle, output_options
-from doqscan.inventory.reading.export import LINE_FORMATS, Filters, select_resolvers, write_resolvers
-from doqscan.inventory.reading.options import STATUSES, read_filters
+from blocklists.addresses import Address
+from doqscan.cli.base import command, location, run_async, typed
+from doqscan.cli.export_flags import export_filters, listing_options, shown_columns
+from doqscan.cli.options import Output, allow_reserved_option, blocklist_option, output_options
+from doqscan.inventory.reading.export import LINE_FORMATS, Export, Filters
+from doqscan.inventory.reading.selection import Resolver
 from doqscan.inventory.reading.trends import open_for_reading
-from verifier.record import PROTOCOLS
 
 
-def _listed(flag: str, metavar: str, help: str) -> Decorator:
-    """An option that takes values with commas between them, and may be repeated."""
-    return click.option(flag, metavar=f"{metavar},...", multiple=True, help=help)
-
-
-all_option = click.option(
-    "--all",
-    "everything",
-    is_flag=True,
-    help="In dnsproxy and stamps, keep what today's clients cannot talk to.",
+@command(
+    "export",
+    example="doqscan export --dox --country DE,NL\n"
+    "doqscan export --format dnsproxy --trusted --honest --stable-weeks 4 --max-per-operator 3",
 )
-
-
-def filter_options(status: dict[str, Any], dox: dict[str, Any]) -> Decorator:
-    """Passes `filters`. The arguments hold the defaults, in which commands differ."""
-    return bundle(
-        "filters",
-        read_filters,
-        click.option("--week", type=DATE, help="Any day of the week.  [default: the latest]"),
-        click.option("--status", type=click.Choice(STATUSES), help="This status or a higher one.", **status),
-        _listed("--port", "PORT", "On one of these ports."),
-        _listed("--protocol", "NAME", f"Supports all of these: {', '.join(PROTOCOLS)}."),
-        click.option(
-            "--dox/--no-dox", help="Whether to require all of DoQ, Do53 (UDP, TCP), DoT and DoH.", **dox
-        ),
-        _listed("--country", "CODE", "In one of these countries."),
-        _listed("--asn", "NUMBER", "In one of these ASes."),
-        click.option(
-            "--trusted",
-            is_flag=True,
-            help="Has a trusted certificate, which in dnsproxy and stamps also fits the host.",
-        ),
-    )
-
-
-@command("export", example="doqscan export --dox --country DE,NL\ndoqscan export --format dnsproxy --trusted")
-@filter_options(status={"show_default": "resolves for dnsproxy and stamps"}, dox={"default": False})
-@all_option
+@export_filters
+@listing_options
+@click.option(
+    "--resolver", metavar="ADDRESS", help="Where --check-names asks.  [default: the system's resolver]"
+)
+@blocklist_option
+@allow_reserved_option
 @output_options(*LINE_FORMATS)
-def cli(filters: Filters, everything: bool, output: Output) -> None:
+def cli(
+    filters: Filters,
+    listing: dict[str, Any],
+    resolver: str | None,
+    blocklist: Sequence[str],
+    allow_reserved: bool,
+    output: Output,
+) -> None:
     """Print the verified resolvers of a week.
 
     Rows are in order of address and port, and opted-out addresses are left out. `list` is one address a
-    line; `dnsproxy` and `stamps` are upstreams for DNS clients.
+    line; `dnsproxy` and `stamps` are upstreams for DNS clients. The exclusions apply only to --resolver.
     """
+    listing["columns"] = shown_columns(listing["columns"], output)
+    export = Export(output.format, filters, **listing)
+    if not (export.check_names and resolver) and typed("blocklist"):
+        raise click.UsageError("-b does not filter an export; it is for --check-names with --resolver")
 
-    async def export() -> None:
+    async def look_up(names: Collection[str]) -> Mapping[str, Sequence[Address]]:
+        # These bring in numpy, which a plain export should not wait for.
+        from doqscan.exclusions.gate import opened
+        from doqscan.exclusions.settings import GateSettings
+        from doqscan.lookup import Names, parse_resolver
+
+        settings = GateSettings(allow_reserved=allow_reserved, blocklists=blocklist)
+        async with opened(settings.build(location())) as gate:
+            return await Names(gate, parse_resolver(resolver) if resolver else None).all(names)
+
+    async def select() -> list[Resolver]:
         async with open_for_reading(location()) as inventory:
-            resolvers = await select_resolvers(inventory, output.format, filters)
-        # Opened last, so that Ctrl-C during the query leaves an earlier export as it is.
-        with output.open() as stream:
-            write_resolvers(resolvers, stream, output.format, everything=everything, trusted=filters.trusted)
+            return await export.select(inventory, look_up)
 
-    run_async(export())
+    resolvers = run_async(select())
+    # Opened last, so that Ctrl-C during the query leaves an earlier export as it is.
+    with output.open() as stream:
+        export.write(resolvers, stream)

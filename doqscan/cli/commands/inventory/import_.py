@@ -9,6 +9,7 @@ import click
 from blocklists.lists import read_list
 from blocklists.text import display_name
 from doqscan.cli.base import command, location, run_async
+from doqscan.cli.column import column_option
 from doqscan.cli.commands.inventory.enrich import geo_option
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.messages import counted
@@ -33,6 +34,15 @@ log = logging.getLogger(__name__)
 @click.option("--verified", is_flag=True, help="These are verified resolvers, not just responders.")
 @click.option("--covered", type=FILE, help="The addresses that were scanned.  [default: the address family]")
 @click.option("--vantage", cls=FlagOnly, default=Import.vantage, metavar="NAME", help="Who scanned.")
+@column_option()
+@click.option(
+    "--ignore-column",
+    "ignored",
+    cls=FlagOnly,
+    multiple=True,
+    metavar="NAME",
+    help="Read nothing from this column, even if it seems to record failures. Repeatable.",
+)
 @geo_option
 def cli(
     files: Sequence[str],
@@ -41,15 +51,17 @@ def cli(
     verified: bool,
     covered: str | None,
     vantage: str,
+    column: str | None,
+    ignored: Sequence[str],
     geo: Sequence[str],
 ) -> None:
-    """Load results from ZMap, masscan, a list or doqscan.
+    """Load results from another scanner, a list or doqscan.
 
     Nothing is sent, and importing a file twice changes nothing. A --verified list counts as a finished scan
     of its whole address family, on --port or else on all ports: resolvers of the week before that it lacks
     are gone. If it covered less, say so with --covered.
     """
-    findings = read_findings(files, port, verified)
+    findings = read_findings(files, port, verified, column, ignored)
     source = ", ".join(map(display_name, files))
     what = Import(findings, day, verified, port, read_list(covered) if covered else None, vantage, source)
     databases = open_databases(geo)

@@ -1,33 +1,38 @@
 """`doqscan targets`: picks resolvers to measure."""
 
 import logging
+from collections.abc import Sequence
+from typing import Any
 
 import click
-from click.core import ParameterSource
 
-from doqscan.cli.base import command, location, run_async
-from doqscan.cli.commands.inventory.export import all_option, filter_options
+from doqscan.cli.base import command, location, run_async, typed
 from doqscan.cli.config import FlagOnly
-from doqscan.cli.options import Output, bundle, output_options
-from doqscan.inventory.reading.export import LINE_FORMATS, write_resolvers
+from doqscan.cli.export_flags import (
+    POSITIVE,
+    all_option,
+    columns_option,
+    filter_options,
+    shown_columns,
+    stable_option,
+)
+from doqscan.cli.flags import bundle, flags_of
+from doqscan.cli.options import Output, output_options
+from doqscan.inventory.reading.export import LINE_FORMATS, Export, Filters
 from doqscan.inventory.reading.selection import Resolver
 from doqscan.inventory.reading.targets import GROUPS, Criteria, load_target_set, pick_targets, save_target_set
 from doqscan.inventory.reading.trends import open_for_reading
 
 log = logging.getLogger(__name__)
 
-_STUDY = Criteria()
-_POSITIVE = click.IntRange(1)
-_PRINTING = ("saved", "everything", "format", "output")
+_flag = flags_of(Criteria, "Picking")
+_PRINTING = ("saved", "columns", "everything", "format", "output")
 
 
 def _picking_flags() -> list[str]:
     """The flags on the command line that shape a pick."""
-    ctx = click.get_current_context()
-    typed = (
-        p for p in ctx.command.params if ctx.get_parameter_source(str(p.name)) is ParameterSource.COMMANDLINE
-    )
-    return [p.opts[0] for p in typed if p.expose_value and p.name not in _PRINTING]
+    flags = click.get_current_context().command.params
+    return [p.opts[0] for p in flags if typed(str(p.name)) and p.expose_value and p.name not in _PRINTING]
 
 
 @command(
@@ -36,31 +41,33 @@ def _picking_flags() -> list[str]:
     "doqscan targets --saved spring --format list",
 )
 @filter_options(
-    status={"default": str(_STUDY.filters.status), "show_default": True},
-    dox={"default": _STUDY.filters.dox, "show_default": True},
+    status={"default": str(Criteria.filters.status), "show_default": True},
+    dox={"default": Criteria.filters.dox, "show_default": True},
 )
 @bundle(
-    "criteria",
-    Criteria,
-    click.option(
-        "--stable-weeks",
-        type=_POSITIVE,
-        default=_STUDY.stable_weeks,
-        metavar="N",
-        help="Verified in each of the last N scanned weeks.",
-    ),
-    click.option("--count", type=_POSITIVE, metavar="N", help="How many to pick.  [default: all]"),
-    click.option("--per", type=click.Choice(GROUPS), help="Pick --count in each of these."),
-    click.option("--max-per-asn", type=_POSITIVE, metavar="N", help="At most N from one AS."),
-    click.option("--seed", type=int, default=_STUDY.seed, help="The same seed gives the same pick."),
+    "picking",
+    dict,
+    stable_option,
+    _flag("--count", "N", "How many to pick.  [default: all]", type=POSITIVE),
+    _flag("--per", None, "Pick --count in each of these.", type=click.Choice(GROUPS)),
+    _flag("--max-per-asn", "N", "At most N from one AS.", type=POSITIVE),
+    _flag("--seed", "N", "The same seed gives the same pick."),
 )
 @click.option("--save", cls=FlagOnly, metavar="NAME", help="Store the pick, for `measure --targets NAME`.")
 @click.option("--replace", cls=FlagOnly, is_flag=True, help="Let --save replace a set of that name.")
 @click.option("--saved", cls=FlagOnly, metavar="NAME", help="Print this stored set instead of picking.")
+@columns_option
 @all_option
 @output_options(*LINE_FORMATS)
 def cli(
-    criteria: Criteria, save: str | None, replace: bool, saved: str | None, everything: bool, output: Output
+    filters: Filters,
+    picking: dict[str, Any],
+    save: str | None,
+    replace: bool,
+    saved: str | None,
+    columns: Sequence[str] | None,
+    everything: bool,
+    output: Output,
 ) -> None:
     """Pick resolvers to measure.
 
@@ -69,6 +76,9 @@ def cli(
     """
     if saved is not None and (flags := _picking_flags()):
         raise click.UsageError(f"--saved prints a set as it was picked, so {flags[0]} does not apply")
+    criteria = Criteria(filters, **picking)
+    columns = shown_columns(columns, output)
+    export = Export(output.format, Filters(trusted=filters.trusted), everything, columns=columns)
 
     async def targets() -> list[Resolver]:
         async with open_for_reading(location()) as inventory:
@@ -82,6 +92,4 @@ def cli(
 
     resolvers = run_async(targets())
     with output.open() as stream:
-        write_resolvers(
-            resolvers, stream, output.format, everything=everything, trusted=criteria.filters.trusted
-        )
+        export.write_usable(resolvers, stream)

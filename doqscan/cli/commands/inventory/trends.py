@@ -6,6 +6,7 @@ import click
 
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.options import Output, output_options
+from doqscan.formats.tables import FOR_PEOPLE
 from doqscan.inventory.reading.trends import TREND_VIEWS, open_for_reading, read_trend
 
 
@@ -13,7 +14,8 @@ from doqscan.inventory.reading.trends import TREND_VIEWS, open_for_reading, read
 @click.option(
     "--by",
     type=click.Choice([key for key in TREND_VIEWS if key]),
-    help="Break the resolvers down, or show their churn, their features, or the servers that turned us away.",
+    help="Break the resolvers down, or show their churn, their survival, their features, their findings, "
+    "or the servers that turned us away.",
 )
 @output_options()
 def cli(by: str | None, output: Output) -> None:
@@ -29,6 +31,6 @@ def cli(by: str | None, output: Output) -> None:
     columns, rows = run_async(trend())
     with output.table(columns) as table:
         for row in map(dict, rows):
-            if output.format == "table" and row.get("share") is not None:
-                row["share"] = round(row["share"], 3)
+            if output.format in FOR_PEOPLE:
+                row |= {key: round(value, 3) for key, value in row.items() if isinstance(value, float)}
             table.write(row)

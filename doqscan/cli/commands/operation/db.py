@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from datetime import date
 from pathlib import Path
 
 import click
@@ -10,12 +11,15 @@ from blocklists.errors import DoqscanError, InputError
 from doqscan.cli.base import group, location, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.messages import counted
+from doqscan.cli.options import DATE
 from doqscan.formats.tables import printable
 from doqscan.inventory.backup import back_up, restore
 from doqscan.inventory.connection import without_password
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.migrations import known_migrations, migrate
+from doqscan.inventory.scope import Narrowing, accept_scope
 from doqscan.inventory.server.embedded import EmbeddedServer
+from doqscan.inventory.server.service import serve_embedded
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.removal import Removal, remove_scan
 
@@ -46,6 +50,15 @@ def start() -> None:
 
     run_async(pin())
     click.echo(server.url)
+
+
+@cli.command("serve", example="doqscan db serve")
+def serve() -> None:
+    """Run the embedded server until stopped, for a service manager.
+
+    With an external server it only waits, so that other units can depend on it either way.
+    """
+    run_async(serve_embedded(location()))
 
 
 @cli.command("stop", example="doqscan db stop")
@@ -109,6 +122,25 @@ def backup(file: Path | None, output: Path | None, force: bool) -> None:
 def restore_(file: Path) -> None:
     """Load a backup into a new or empty inventory."""
     log.info("restored %s rows", f"{run_async(restore(location(), file)):,}")
+
+
+@cli.command("accept-scope", example="doqscan db accept-scope --week 2026-01-12")
+@click.option(
+    "--week", "day", cls=FlagOnly, type=DATE, help="Any day of it.  [default: the last with a full scan]"
+)
+def accept_scope_(day: date | None) -> None:
+    """Call a week complete whose targets are smaller on purpose.
+
+    Later weeks are then held to its scope.
+    """
+
+    async def accept() -> Narrowing | None:
+        async with open_inventory(location(), create=False) as inventory:
+            return await accept_scope(inventory, day)
+
+    if not (narrowing := run_async(accept())):
+        raise InputError("nothing to accept: that week leaves out no resolver of the last complete one")
+    log.info("accepted that %s", narrowing)
 
 
 @cli.command("remove-scan", example="doqscan db remove-scan 7")

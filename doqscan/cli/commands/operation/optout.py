@@ -12,6 +12,7 @@ from blocklists.addresses import format_range, parse_address, parse_range
 from blocklists.lists import read_entries
 from blocklists.sets import AddressSet
 from doqscan.cli.base import group, location, run_async
+from doqscan.cli.column import column_option
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.messages import counted
 from doqscan.cli.options import FILE, Output, gate_options, output_options, publish_option
@@ -140,9 +141,7 @@ def remove(ranges: Sequence[str], note: str | None) -> None:
 def list_(ended_too: bool, changes: bool, output: Output) -> None:
     """Show the opt-outs in force."""
     rows = _reading(optouts.optout_changes if changes else lambda db: optouts.list_optouts(db, ended_too))
-    with output.table(optouts.LOG_COLUMNS if changes else optouts.COLUMNS) as table:
-        for row in rows or ():
-            table.write(row)
+    output.write(optouts.LOG_COLUMNS if changes else optouts.COLUMNS, rows or ())
     if not rows:
         log.info("there are no opt-outs; `doqscan optout add RANGE` enters one")
 
@@ -165,9 +164,9 @@ def check(address: str, gate_settings: GateSettings, output: Output) -> None:
     entries += listed_exclusions(gate, ip)
     with gate:
         excluded = not gate.allows(ip)
-    with output.table(CHECK_COLUMNS) as table:
-        for entry in entries or [{"by": "not in the allowlist" if excluded else None}]:
-            table.write(dict.fromkeys(CHECK_COLUMNS) | entry | contact | {"ip": ip, "excluded": excluded})
+    entries = entries or [{"by": "not in the allowlist" if excluded else None}]
+    known = contact | {"ip": ip, "excluded": excluded}
+    output.write(CHECK_COLUMNS, (dict.fromkeys(CHECK_COLUMNS) | entry | known for entry in entries))
 
 
 @cli.command("import", example="doqscan optout import optouts.txt")
@@ -176,10 +175,18 @@ def check(address: str, gate_settings: GateSettings, output: Output) -> None:
 @contact_option
 @until_option
 @publish_option
-def import_(file: str, note: str | None, contact: str | None, until: datetime | None, publish: Path) -> None:
+@column_option()
+def import_(
+    file: str,
+    column: str | None,
+    note: str | None,
+    contact: str | None,
+    until: datetime | None,
+    publish: Path,
+) -> None:
     """Enter every range of a list. Comments become notes; one bad line stops it all."""
     notes: dict[optouts.Range, str | None] = {}
-    for entry in read_entries(file, excluding=True):
+    for entry in read_entries(file, excluding=True, column=column):
         ends = entry.interval.addresses()
         notes[ends] = notes.get(ends) or entry.note or note
 
@@ -199,7 +206,7 @@ def import_(file: str, note: str | None, contact: str | None, until: datetime | 
 def export(ipv6: bool, output: str | None) -> None:
     """Write the opt-outs as CIDR blocks for ZMap and masscan, without notes or contacts."""
     addresses = _reading(optouts.opted_out) or AddressSet()
-    with Output("list", None if output == "-" else output).open() as stream:
+    with Output("list", output).open() as stream:
         for network in addresses.networks():
             stream.write(f"{network}\n" if ipv6 or network.version == 4 else f"# {network}\n")
     if addresses.v6.size and not ipv6:

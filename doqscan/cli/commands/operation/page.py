@@ -7,25 +7,21 @@ import click
 
 from blocklists.errors import InputError
 from doqscan.cli.base import command
-from doqscan.cli.options import bundle, contact_option
+from doqscan.cli.flags import bundle, flags_of
+from doqscan.cli.options import contact_option
 from doqscan.cli.scan_flags import ports_option, probe_option, scout_option, scout_port_option
+from doqscan.cli.verify_flags import audit_option
 from doqscan.operations.infopage import Identity, write_page
 
 log = logging.getLogger(__name__)
 
-
-def _identity(operator: str | None, optout_email: str | None, source_address: tuple[str, ...]) -> Identity:
-    return Identity(operator, optout_email, source_address)
-
-
+_flag = flags_of(Identity, "The information page")
 identity_options = bundle(
     "identity",
-    _identity,
-    click.option("--operator", metavar="NAME", help="Who is scanning, for the information page."),
-    click.option("--optout-email", metavar="ADDRESS", help="Where requests to opt out go."),
-    click.option(
-        "--source-address", metavar="RANGE", multiple=True, help="Where probes come from. Repeatable."
-    ),
+    Identity,
+    _flag("--operator", "NAME", "Who is scanning, for the information page."),
+    _flag("--optout-email", "ADDRESS", "Where requests to opt out go."),
+    _flag("--source-address source_addresses", "RANGE", "Where probes come from. Repeatable.", multiple=True),
 )
 
 
@@ -37,6 +33,7 @@ identity_options = bundle(
 @probe_option
 @scout_option
 @scout_port_option
+@audit_option
 def cli(
     folder: Path,
     contact: str | None,
@@ -45,6 +42,7 @@ def cli(
     probes: tuple[str, ...],
     scout: bool,
     scout_port: int,
+    audit: bool,
 ) -> None:
     """Write the information page and its probing.txt.
 
@@ -52,5 +50,5 @@ def cli(
     """
     if not contact:
         raise InputError("the page needs --contact, the URL at which it will be served")
-    write_page(folder, identity, contact, ports, probes, scout_port if scout else None)
+    write_page(folder, identity, contact, ports, probes, scout_port if scout else None, audit)
     log.info("wrote index.html and .well-known/probing.txt in %s", folder)

@@ -48,7 +48,7 @@ def cli(format: str, as_json: bool, output: str | None, listen: tuple[str, int] 
             return await read_status(inventory)
 
     status = run_async(read())
-    with Output(format, None if output == "-" else output).open() as stream:
+    with Output(format, output).open() as stream:
         if as_json or format == "json":
             stream.write(json.dumps(json_value(asdict(status)), indent=2) + "\n")
         elif format == "prometheus":
@@ -58,7 +58,7 @@ def cli(format: str, as_json: bool, output: str | None, listen: tuple[str, int] 
 
 
 def _describe(status: Status, stream: IO[str]) -> None:
-    weeks = ("week", "stage", "responders", "doq", "dox", "complete", "suspect", "finished")
+    weeks = ("week", "stage", "responders", "doq", "dox", "complete", "suspect", "finished", "recall")
     _section(stream, "Weekly runs", status.weeks, weeks)
     for week in status.weeks:
         if week["suspect"]:
@@ -72,8 +72,14 @@ def _describe(status: Status, stream: IO[str]) -> None:
         for scan in status.scans
     ]
     counts = ("progress", "sent", "dropped", "responders", "resolvers")
-    _section(stream, "Recent scans", scans, ("id", "week", "kind", "state", "shards", *counts, "updated"))
+    _section(
+        stream,
+        "Recent scans",
+        scans,
+        ("id", "week", "kind", "state", "shards", *counts, "updated", "backlog"),
+    )
     _section(stream, "Workers", status.workers, ("vantage", "host", "alive", "task", "seen"))
+    _section(stream, "Jobs that failed", status.failures, ("job", "vantage", "cause", "failed"))
     if not status.scans:
         stream.write("No scans yet: start one with `doqscan run` or `doqscan weekly`.\n")
     stream.write(f"Opt-outs in force: {status.optouts:,}\n")

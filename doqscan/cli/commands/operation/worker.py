@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from blocklists.errors import InputError
+from doqscan.campaigns.pages.programs import Missing, find_programs
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.campaign import browser_option
 from doqscan.cli.commands.discovery.run import vantage_option
@@ -14,7 +15,6 @@ from doqscan.cli.scan_flags import path_options
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.database import open_inventory
-from doqscan.pages.programs import Missing, find_programs
 
 log = logging.getLogger(__name__)
 

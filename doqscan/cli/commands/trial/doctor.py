@@ -45,7 +45,6 @@ def cli(
     """
     rate = asked_rate(rate, bandwidth, (SYN_WIRE_BYTES if scout else WIRE_BYTES)[4])
     checks = run_async(examine(location(), rate, (scout_port,) if scout else ports, sender, browser, scout))
-    columns = [field.name for field in fields(Check)]
     if output.format == "table":  # a remedy is a command to copy, too long for a column
         with output.open() as stream:
             for check in checks:
@@ -53,8 +52,6 @@ def cli(
                 if check.remedy:
                     stream.write(f"{'':30}{check.remedy}\n")
     else:
-        with output.table(columns) as table:
-            for check in checks:
-                table.write(asdict(check))
+        output.write([field.name for field in fields(Check)], map(asdict, checks))
     if failed := [check.check for check in checks if check.status == FAILED]:
         raise DoqscanError(f"failed: {', '.join(failed)}")

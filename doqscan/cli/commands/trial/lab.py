@@ -1,5 +1,6 @@
 """`doqscan lab`: runs a command beside a simulated population of hosts."""
 
+import math
 import os
 import re
 from dataclasses import replace
@@ -8,6 +9,8 @@ from pathlib import Path
 import click
 
 from doqscan.cli.base import command, location
+from doqscan.cli.options import DURATION
+from doqscan.lab import internet
 from doqscan.lab.block import Block
 from doqscan.lab.hosts import NETWORK
 from doqscan.lab.network.link import NETWORKS, Link
@@ -28,6 +31,16 @@ def _delays(ctx: click.Context, option: click.Parameter, text: str | None) -> tu
     return ends[0] / 1000, ends[-1] / 1000
 
 
+def _outage(ctx: click.Context, option: click.Parameter, text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    start, dash, end = text.partition("-")
+    ends = DURATION(start, option, ctx), DURATION(end, option, ctx) if end else math.inf
+    if not dash or ends[0] >= ends[1]:
+        raise click.BadParameter(f"{text!r} is not a start and a later end, such as 5-9, or 5- for no end")
+    return ends
+
+
 @command(
     "lab",
     example=f"""
@@ -41,9 +54,7 @@ def _delays(ctx: click.Context, option: click.Parameter, text: str | None) -> tu
     "--hosts",
     type=click.IntRange(0, MAX_HOSTS),
     metavar="N",
-    default=DEFAULT_HOSTS,
-    show_default=True,
-    help="How many hosts there are in week 0.",
+    help=f"The hosts in week 0.  [default: {DEFAULT_HOSTS}, or {internet.HOSTS} with --internet]",
 )
 @click.option(
     "--seed",
@@ -55,10 +66,27 @@ def _delays(ctx: click.Context, option: click.Parameter, text: str | None) -> tu
 @click.option("--week", type=click.IntRange(0), metavar="N", default=0, help="Weeks of growth and churn.")
 @click.option("--misbehaving", is_flag=True, help="Add hosts that stall, flood and mislead.")
 @click.option(
+    "--nonconforming",
+    is_flag=True,
+    help="Add a host for each check of `doqscan check`, which breaks that rule alone.",
+)
+@click.option(
     "--block",
     "with_block",
     is_flag=True,
     help=f"Add {Block.network}, which answers every SYN and probe, and hides three resolvers.",
+)
+@click.option(
+    "--internet",
+    "like_internet",
+    is_flag=True,
+    help="Add two blocks of non-resolvers that send Retry, and an operator with 2/3 of the resolvers.",
+)
+@click.option(
+    "--outage",
+    metavar="FROM-[UNTIL]",
+    callback=_outage,
+    help="Lose every packet between these times after the first, as in 5-9 or 1m-90s.",
 )
 @click.option(
     "--delay",
@@ -85,11 +113,14 @@ def _delays(ctx: click.Context, option: click.Parameter, text: str | None) -> tu
 )
 def cli(
     words: tuple[str, ...],
-    hosts: int,
+    hosts: int | None,
     seed: int,
     week: int,
     misbehaving: bool,
+    nonconforming: bool,
     with_block: bool,
+    like_internet: bool,
+    outage: tuple[float, float] | None,
     delay: tuple[float, float] | None,
     proxy_delay: float | None,
     loss: float | None,
@@ -105,17 +136,25 @@ def cli(
     from doqscan.lab.cdn import NAME_SERVER
     from doqscan.lab.launch import launch
     from doqscan.lab.misbehaving import MISBEHAVING
+    from doqscan.lab.nonconforming import NONCONFORMING
 
-    link = NETWORKS[network] if network else Link()
+    link = replace(NETWORKS[network] if network else Link(), outage=outage)
     if delay is not None:
         link = replace(link, round_trip=delay[0], spread=delay[1] - delay[0])
     if loss is not None:
         link = replace(link, loss=loss)
-    everyone = [*population(hosts, seed, week), *(MISBEHAVING.values() if misbehaving else ())]
-    everyone += [*SITES, NAME_SERVER]
-    block = Block() if with_block else None
-    everyone += block.resolvers(seed=seed) if block else []
+    if hosts is None:
+        hosts = internet.HOSTS if like_internet else DEFAULT_HOSTS
+    everyone, blocks = population(hosts, seed, week), list[Block]()
+    if like_internet:
+        everyone += internet.big_operator(everyone)
+        blocks += internet.BLOCKS
+    everyone += [*(MISBEHAVING.values() if misbehaving else ()), *SITES, NAME_SERVER]
+    everyone += NONCONFORMING.values() if nonconforming else ()
+    if with_block:
+        everyone += Block().resolvers(seed=seed)
+        blocks.append(Block())
     if url := location().url:  # so that `doqscan --db URL lab -- doqscan run` stores where it was told to
         os.environ["DOQSCAN_DB"] = url
     to_proxies = None if proxy_delay is None else Link(proxy_delay / 1000)
-    launch(words, everyone, link, seed, truth, block, to_proxies)
+    launch(words, everyone, link, seed, truth, blocks, to_proxies)

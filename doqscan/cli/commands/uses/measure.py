@@ -1,93 +1,51 @@
 """The `measure` command."""
 
-from __future__ import annotations
-
 import logging
-from collections.abc import Mapping, Sequence
-from contextlib import AsyncExitStack
-from dataclasses import asdict, replace
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from blocklists.errors import DoqscanError, InputError
-from blocklists.gate import Gate
-from doqscan.cli.base import command, location, progress, run_async, typed
-from doqscan.cli.campaign import (
-    cancel_option,
-    cancel_running,
-    distribute_option,
-    print_now,
-    read_targets,
-    setting_option,
-    shared_settings,
-    show_distributed,
-    targets_option,
-    vantage_points,
-    vantages_option,
-)
+from blocklists.errors import InputError
+from doqscan.campaigns.queries.kind import MeasurePlan, Queries
+from doqscan.campaigns.queries.sample import COLUMNS
+from doqscan.campaigns.queries.settings import MODES, MeasureSettings
+from doqscan.campaigns.queries.summary import Summary
+from doqscan.cli import campaign
+from doqscan.cli.base import command, run_async, typed
 from doqscan.cli.endpoints import EndpointInput, endpoint_options, resolver_option
+from doqscan.cli.flags import bundle, flags_of
 from doqscan.cli.messages import counted
-from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
-from doqscan.exclusions.accounts import warn_of_exclusions
-from doqscan.exclusions.gate import opened
-from doqscan.exclusions.settings import GateSettings
-from doqscan.inventory.connection import Inventory
-from doqscan.inventory.database import open_inventory
-from doqscan.measure.plan import Plan, make_plan
-from doqscan.measure.sample import COLUMNS, Sample
-from doqscan.measure.settings import MODES, MeasureSettings
-from doqscan.measure.summary import Summary
+from doqscan.cli.options import FILE, gate_options, output_options
 from verifier.record import Endpoint
-
-if TYPE_CHECKING:
-    from doqscan.measure.campaigns import Campaign
-    from doqscan.proxies.proxy import Proxy
 
 log = logging.getLogger(__name__)
 
 _MUCH_DISTURBED = 0.2
 
-
-def _settings(
-    shared: Mapping[str, Any],
-    query: Sequence[str],
-    mode: str,
-    batch: int,
-    cache_miss: str | None,
-    timeout: float,
-    concurrency: int,
-    max_lag: float,
-) -> MeasureSettings:
-    given = dict(locals())
-    return MeasureSettings(**given.pop("shared"), queries=given.pop("query"), **given)
-
-
-_option = partial(setting_option, MeasureSettings)
+_flag = flags_of(MeasureSettings, "Method")
 _measure_options = bundle(
     "settings",
-    _settings,
-    shared_settings,
-    click.option(
-        "--query",
-        metavar="NAME",
+    MeasureSettings,
+    _flag(
+        "--query queries",
+        "NAME",
+        "The name whose A record is asked for. Repeatable with --mode reused.",
         multiple=True,
-        default=MeasureSettings.queries,
-        show_default=True,
-        help="The name whose A record is asked for. Repeatable with --mode reused.",
     ),
-    _option(
+    _flag(
         "--mode",
         None,
         "What the timed connection takes over from the first.",
         type=click.Choice(MODES, case_sensitive=False),
     ),
-    _option("--batch", "N", "Queries on each connection, with --mode reused."),
-    _option("--cache-miss", "ZONE", "Ask for a new name under this zone of yours each time."),
-    _option("--timeout", "SECONDS", "From a connection's first packet to its answer."),
-    _option("--concurrency", "N", "The most resolvers that are measured at a time."),
-    _option("--max-lag", "MS", "A sample that our own delays may have lengthened by more is disturbed."),
+    _flag("--batch", "N", "Queries on each connection, with --mode reused."),
+    _flag("--cache-miss", "ZONE", "Ask for a new name under this zone of yours each time."),
+    _flag("--timeout", "SECONDS", "From a connection's first packet to its answer, then for each query."),
+    _flag("--concurrency", "N", "The most resolvers that are measured at a time."),
+    _flag("--max-lag", "MS", "A sample that our own delays may have lengthened by more is disturbed."),
+    *campaign.CAMPAIGN_FLAGS,
 )
 
 
@@ -100,14 +58,12 @@ _measure_options = bundle(
     """,
 )
 @click.argument("addresses", nargs=-1, metavar="[TARGET]...")
-@targets_option
+@campaign.targets_option
 @endpoint_options(
     "Addresses from a list or an export.",
     "Where to look for DoQ at an address without a port. One that answers is measured.",
 )
 @resolver_option
-@_measure_options
-@vantages_option
 @click.option(
     "--via",
     metavar="URL",
@@ -120,10 +76,9 @@ _measure_options = bundle(
     multiple=True,
     help="Proxies: on each line a URL, and a vantage name if you like.",
 )
-@distribute_option
-@cancel_option
-@click.option("--samples", is_flag=True, help="Print each sample in any format, and not only in jsonl.")
-@click.option("--dry-run", is_flag=True, help="Print the plan and send nothing.")
+@click.option("--per-resolver", is_flag=True, help="Print the medians of each resolver and protocol.")
+@_measure_options
+@campaign.order_options
 @gate_options
 @output_options()
 def cli(
@@ -132,11 +87,11 @@ def cli(
     files: Sequence[str],
     ports: Sequence[int],
     resolver: Endpoint | None,
-    vantage: Sequence[str],
     via: Sequence[str],
     via_file: Sequence[str],
-    distribute: bool,
-    cancel: int | None,
+    per_resolver: bool,
+    settings: MeasureSettings,
+    orders: campaign.Orders,
     **rest: Any,
 ) -> None:
     """Time single queries over DoQ, Do53, DoT and DoH.
@@ -145,153 +100,66 @@ def cli(
     or an sdns:// stamp. The samples go to the inventory. It prints the medians of each protocol, or with
     --format jsonl each sample.
     """
-    if [bool(addresses or files), saved is not None, cancel is not None].count(True) != 1:
+    if [bool(addresses or files), saved is not None, orders.cancel is not None].count(True) != 1:
         raise InputError("give one of these: --targets NAME, addresses or -i FILE, or --cancel ID")
-    if cancel is not None:
-        run_async(cancel_running(cancel, rest["dry_run"]))
+    if orders.cancel is not None:
+        run_async(campaign.cancel_running(orders.cancel, orders.dry_run))
         return
-    source = EndpointInput(addresses, files, ports, resolver) if saved is None else saved
-    if via or via_file:
-        proxies = _read_proxies(via, via_file, vantage, distribute)
-        run_async(_run(source, (), proxies, resolver, distribute, **rest))
-    else:
-        run_async(_run(source, vantage_points(vantage, distribute), (), resolver, distribute, **rest))
+    source = campaign.given_in(EndpointInput(addresses, files, ports, resolver)) if saved is None else saved
+    if per_resolver and (orders.samples or orders.distribute):
+        raise InputError("--per-resolver prints medians, which --samples and --distribute do not")
+    if not via and not via_file:
+        orders.check_vantages()
+    kind = _through_proxies(via, via_file, resolver, orders) if via or via_file else Queries()
+    run_async(campaign.run_campaign(kind, source, settings, partial(_Display, per_resolver), orders, **rest))
 
 
-def _read_proxies(
-    urls: Sequence[str], files: Sequence[str], vantages: Sequence[str], distribute: bool
-) -> list[Proxy]:
-    from doqscan.proxies.listing import read_proxies
+def _through_proxies(
+    urls: Sequence[str], files: Sequence[str], resolver: Endpoint | None, orders: campaign.Orders
+) -> Queries:
+    from doqscan.campaigns.queries.proxies.kind import ThroughProxies
+    from doqscan.campaigns.queries.proxies.listing import read_proxies
 
-    if distribute:
+    if orders.distribute:
         raise InputError("--distribute takes no proxy: workers read the inventory, which keeps no password")
-    given = click.get_current_context().params
-    if "-" in files and "-" in (*given["files"], *given["blocklist"], *given["allowlist"]):
-        raise InputError("only one list can come from standard input")
     # A vantage name from the environment or the configuration is this machine's, and no proxy's.
-    return read_proxies(urls, files, vantages if typed("vantage") else ())
+    return ThroughProxies(read_proxies(urls, files, orders.vantage if typed("vantage") else ()), resolver)
 
 
-async def _run(
-    source: str | EndpointInput,
-    vantages: Sequence[str],
-    proxies: Sequence[Proxy],
-    resolver: Endpoint | None,
-    distribute: bool,
-    settings: MeasureSettings,
-    samples: bool,
-    dry_run: bool,
-    gate_settings: GateSettings,
-    output: Output,
-) -> None:
-    from doqscan.measure.campaigns import create_campaign  # aioquic, which `--help` should not wait for
+class _Display(campaign.Display):
+    unit, columns = "measurement", COLUMNS
+    summary: Summary
 
-    if distribute:
-        from doqscan.jobs.cluster.campaign import start_campaign  # fails early without the extra `cluster`
-    gate = gate_settings.build(location())
-    async with AsyncExitStack() as stack:
-        await stack.enter_async_context(opened(gate))
-        if isinstance(source, EndpointInput):
-            await source.check(gate, contact=False)
-        inventory, targets = await read_targets(stack, source, settings)
-        plan = make_plan(targets, settings, gate)
-        if plan.excluded:
-            warn_of_exclusions(gate, (target.ip for target in targets))
-        if proxies:
-            from doqscan.proxies.plan import plan_through, usable
-
-            proxies, settings = usable(proxies, targets, gate), replace(settings, proxied=True)
-            plan, vantages = plan_through(proxies, targets, settings, gate), [p.vantage for p in proxies]
-        if dry_run:
-            with output.table(list(asdict(plan))) as table:
-                table.write(asdict(plan))
-            return
-        _show_plan(plan, settings, len(proxies))
-        gate.require_contact(plan.public)
-        if not plan.addresses:
-            return
-        inventory = inventory or await stack.enter_async_context(open_inventory(location()))
-        name = source if isinstance(source, str) else None
-        campaign = await create_campaign(inventory, targets, settings, gate, vantages, name)
-        if distribute:
-            await start_campaign(inventory, campaign)
-            show_distributed(campaign, output)
-        else:
-            each_sample = samples or output.format == "jsonl"
-            await _measure(inventory, campaign, gate, proxies, resolver, plan, output, each_sample)
-
-
-def _show_plan(plan: Plan, settings: MeasureSettings, proxies: int) -> None:
-    through = f" through {counted(proxies, 'proxy', 'proxies')}" if proxies else ""
-    log.info(
-        f"{counted(plan.addresses, 'resolver')}{through}, {counted(plan.rounds, 'round')} "
-        f"({settings.method}): {counted(plan.measurements, 'measurement')} with {plan.queries:,} queries",
-        extra={"fields": asdict(plan)},
-    )
-
-
-async def _measure(
-    inventory: Inventory,
-    campaign: Campaign[MeasureSettings],
-    gate: Gate,
-    proxies: Sequence[Proxy],
-    resolver: Endpoint | None,
-    plan: Plan,
-    output: Output,
-    each_sample: bool,
-) -> None:
-    from doqscan.measure.campaigns import Cancelled, recording
-    from doqscan.measure.rounds import Measurement
-
-    targets, settings = campaign.targets, campaign.settings
-    summary = Summary(settings)
-    with (
-        output.table(COLUMNS if each_sample else summary.columns) as table,
-        progress(plan.measurements, unit="measurement", desc="measuring") as bar,
-    ):
-
-        def emit(samples: Sequence[Sample]) -> None:
-            writer.add(sample.to_json() for sample in samples)
-            summary.add(samples)
-            bar.update()
-            if each_sample:
-                print_now(table, output, (sample.to_json() for sample in samples))
-
-        if proxies:
-            from doqscan.proxies.rounds import ProxyMeasurement
-
-            measurement: Measurement = ProxyMeasurement(targets, settings, gate, proxies, emit, resolver)
-        else:
-            measurement = Measurement(targets, settings, gate, campaign.vantages[0], emit)
-        try:
-            async with recording(inventory, campaign, "samples") as writer:
-                await measurement.run()
-        except Cancelled as cancelled:
-            log.warning("%s", cancelled)
-        finally:
-            bar.close()
-            for row in () if each_sample else summary.rows():
-                table.write(row)
-            _remark(summary, campaign)
-    if measurement.local_errors and not summary.count("samples"):
-        raise DoqscanError(
-            f"nothing could be measured {'through a proxy' if proxies else 'from this machine'}"
+    def __init__(
+        self, per_resolver: bool, plan: MeasurePlan, settings: MeasureSettings, proxies: int
+    ) -> None:
+        self.prefers_summary = per_resolver
+        self._settings, self.summary, self.steps = (
+            settings,
+            Summary(settings, per_resolver),
+            plan.measurements,
+        )
+        through = f" through {counted(proxies, 'proxy', 'proxies')}" if proxies else ""
+        self.announcement = (
+            f"{counted(plan.addresses, 'resolver')}{through}, {counted(plan.rounds, 'round')} "
+            f"({settings.method}): {counted(plan.measurements, 'measurement')} with {plan.queries:,} queries"
         )
 
-
-def _remark(summary: Summary, campaign: Campaign[MeasureSettings]) -> None:
-    samples, failed, other, disturbed = map(summary.count, ("samples", "failed", "other_rcode", "disturbed"))
-    log.info(
-        f"campaign {campaign.id}: {counted(samples, 'sample')}, {failed:,} failed, {disturbed:,} disturbed"
-    )
-    if other and other + failed == samples:
-        advice = (
-            "give the zone a wildcard A record" if campaign.settings.cache_miss else "try another --query"
+    def remark(self, campaign_id: int) -> None:
+        total, failed, other, disturbed = map(
+            self.summary.count, ("samples", "failed", "other_rcode", "disturbed")
         )
-        log.warning("no answer was NOERROR, and only those are summed up; %s", advice)
-    if disturbed > _MUCH_DISTURBED * samples and campaign.settings.proxied:
-        log.warning(
-            "many estimates are disturbed; see leg_spread_ms for the proxy, and lag_ms for this machine"
+        log.info(
+            f"campaign {campaign_id}: {counted(total, 'sample')}, {failed:,} failed, {disturbed:,} disturbed"
         )
-    elif disturbed > _MUCH_DISTURBED * samples:
-        log.warning("this machine was too busy to time many of the samples; see lag_ms, and --max-lag")
+        if other and other + failed == total:
+            advice = (
+                "give the zone a wildcard A record" if self._settings.cache_miss else "try another --query"
+            )
+            log.warning("no answer was NOERROR, and only those are summed up; %s", advice)
+        if disturbed > _MUCH_DISTURBED * total:
+            log.warning(
+                "many estimates are disturbed; see leg_spread_ms for the proxy, and lag_ms for this machine"
+                if self._settings.proxied
+                else "this machine was too busy to time many of the samples; see lag_ms, and --max-lag"
+            )

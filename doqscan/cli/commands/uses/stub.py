@@ -6,22 +6,25 @@ import asyncio
 import gc
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
+from doqscan.background import notify_ready
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import resolver_option
+from doqscan.cli.flags import bundle, flags_of
 from doqscan.cli.messages import counted
-from doqscan.cli.options import FILE, Output, bundle, gate_options, output_options
+from doqscan.cli.options import FILE, Output, gate_options, output_options
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
 from doqscan.formats.rankings import read_ranking
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.reading.liars import warn_of_liars
 from doqscan.inventory.reading.targets import load_target_set
 from doqscan.lookup import Lookup
 from doqscan.stub.settings import COMMON, DRAWN_FROM, StubSettings, parse_listener
@@ -33,36 +36,22 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_DEFAULTS = StubSettings()
-
 
 def _settings(
     listen: Sequence[str],
     allow_clients: Sequence[str],
-    race: int,
-    insert: int,
     popular: str | None,
     direct: str | None,
-    ca_file: str | None,
-    insecure: bool,
-    no_cache: bool,
-    no_0rtt: bool,
     metrics: str | None,
-    log_queries: bool,
+    **rest: Any,
 ) -> StubSettings:
     return StubSettings(
         listen=[parse_listener(text) for text in listen],
         allow_clients=AddressSet.of(*" ".join(allow_clients).replace(",", " ").split()),
-        race=race,
-        insert=insert,
         popular=_names(popular, COMMON),
         direct=_names(direct),
-        ca_file=ca_file,
-        insecure=insecure,
-        cache=not no_cache,
-        zero_rtt=not no_0rtt,
         metrics=parse_listener(metrics, default_port=None) if metrics else None,
-        log_queries=log_queries,
+        **rest,
     )
 
 
@@ -73,49 +62,37 @@ def _names(path: str | None, top: int | None = None) -> list[str]:
     return names
 
 
+_serving = flags_of(StubSettings, "Serving")
+_asking = flags_of(StubSettings, "Asking upstreams")
 _stub_options = bundle(
     "settings",
     _settings,
-    click.option(
-        "--listen",
-        metavar="ADDRESS:PORT",
-        multiple=True,
-        default=list(map(str, _DEFAULTS.listen)),
-        show_default=True,
-        help="Where to take queries, over UDP and TCP. Repeatable.",
+    _serving(
+        "--listen", "ADDRESS:PORT", "Where to take queries, over UDP and TCP. Repeatable.", multiple=True
     ),
-    click.option(
+    _serving(
         "--allow-clients",
-        metavar="RANGE",
+        "RANGE",
+        "Who may ask. Needed to listen on an address that is not loopback. Repeatable.",
         multiple=True,
-        help="Who may ask. Needed to listen on an address that is not loopback. Repeatable.",
     ),
-    click.option(
-        "--race",
-        metavar="N",
-        type=click.IntRange(1),
-        default=_DEFAULTS.race,
-        show_default=True,
-        help="How many upstreams get the first query for a site.",
-    ),
-    click.option(
+    _serving("--no-cache cache", None, "Forward every query."),
+    _serving("--metrics", "[ADDRESS:]PORT", "Serve Prometheus metrics."),
+    _serving("--log-queries", None, "Log the name of each query."),
+    _asking("--race", "N", "How many upstreams get the first query for a site.", type=click.IntRange(1)),
+    _asking(
         "--insert",
-        metavar="N",
+        "N",
+        f"Ask for N of the top {DRAWN_FROM} names beside each site that is not in the top {COMMON}.",
         type=click.IntRange(0, DRAWN_FROM),
-        default=_DEFAULTS.insert,
-        show_default=True,
-        help=f"Ask for N of the top {DRAWN_FROM} names beside each site that is not in the top {COMMON}.",
     ),
-    click.option("--popular", type=FILE, help="The ranking for --insert: a Tranco list, or one name a line."),
-    click.option(
-        "--direct", type=FILE, help="CDN zones, one a line, whose own servers are asked, without encryption."
+    _asking("--popular", None, "The ranking for --insert: a Tranco list, or one name a line.", type=FILE),
+    _asking(
+        "--direct", None, "CDN zones, one a line, whose own servers are asked, without encryption.", type=FILE
     ),
-    click.option("--ca-file", type=FILE, help="The roots to trust, in PEM, in place of Mozilla's."),
-    click.option("--insecure", is_flag=True, help="Check no certificate."),
-    click.option("--no-cache", is_flag=True, help="Forward every query."),
-    click.option("--no-0rtt", is_flag=True, help="Resume DoQ and DoH3 sessions without early data."),
-    click.option("--metrics", metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics."),
-    click.option("--log-queries", is_flag=True, help="Log the name of each query."),
+    _asking("--ca-file", None, "The roots to trust, in PEM, in place of Mozilla's.", type=FILE),
+    _asking("--insecure", None, "Check no certificate."),
+    _asking("--no-0rtt zero_rtt", None, "Resume DoQ and DoH3 sessions without early data."),
 )
 
 
@@ -156,7 +133,10 @@ def cli(
     """
     if not (upstream or files or saved):
         raise InputError("there is no default upstream; give --upstream URL, -i FILE or --targets NAME")
-    named = [*map(parse_upstream, upstream), *(each for path in files for each in read_upstreams(path))]
+    named = [
+        *map(parse_upstream, upstream),
+        *(each for path in files for each in read_upstreams(path, gate_settings.column)),
+    ]
     if resolver and settings.listens_at(resolver):
         raise InputError(f"--resolver {resolver} is the stub itself, which cannot look up its own upstreams")
     gate = gate_settings.build(location())
@@ -181,6 +161,7 @@ async def _saved(name: str | None) -> list[Upstream]:
         return []
     async with open_inventory(location(), create=False) as inventory:
         upstreams = list(saved_upstreams(await load_target_set(inventory, name)))
+        await warn_of_liars(inventory, (each.endpoint.ip for each in upstreams))
     log.warning(
         "a resolver that a scan found is a stranger's: it can record the sites that it is asked for, "
         "and give false answers"
@@ -211,6 +192,7 @@ async def _serve(settings: StubSettings, upstreams: Sequence[Upstream], gate: Ga
             gc.freeze()  # a full collection over every imported module would stall an answer
             where = ", ".join(map(str, settings.listen))
             log.info("listening on %s, with %s", where, counted(len(upstreams), "upstream"))
+            notify_ready()
             try:
                 await asyncio.Event().wait()
             finally:

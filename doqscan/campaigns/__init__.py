@@ -1,0 +1,1 @@
+"""Campaigns: rounds of measurements at resolvers. `queries` and `pages` are their kinds."""

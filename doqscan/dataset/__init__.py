@@ -1,0 +1,1 @@
+"""Writes the inventory as a data set, to release with a paper."""

@@ -1,0 +1,1 @@
+"""The site and the feed that visitors see. Both are made from the published files alone."""

@@ -1,0 +1,2 @@
+-- name: report_findings(week)
+SELECT * FROM findings_weekly WHERE week = :week;

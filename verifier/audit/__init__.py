@@ -1,0 +1,1 @@
+"""The control questions of an audit, and what their responses say: lying, validating, filtering."""

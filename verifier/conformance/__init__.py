@@ -1,0 +1,1 @@
+"""Holds one DoQ server against RFC 9250, for its operator."""
