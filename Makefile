@@ -5,7 +5,7 @@ BIN := .venv/bin
 WITH_PEERS := PATH="$(PEERS)/bin:$$PATH:/usr/sbin"
 export PEERS
 
-.PHONY: install demo test lint interop bench
+.PHONY: install demo test lint interop bench reference
 
 install: .venv/installed
 
@@ -24,11 +24,15 @@ lint: .venv/installed-dev
 interop: .venv/installed-dev
 	tests/interop/install.sh
 	tests/packaging.sh
-	$(WITH_PEERS) $(BIN)/pytest -m interop
+	tests/newest_python.sh
+	$(WITH_PEERS) $(BIN)/pytest -m 'interop or long'
 
 bench: .venv/installed-dev
 	tests/interop/install.sh --bench
 	$(WITH_PEERS) $(BIN)/python -m benchmarks $(ONLY)
+
+reference: .venv/installed-dev
+	$(BIN)/python -m tests.reference > docs/reference.md.new && mv docs/reference.md.new docs/reference.md
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "doqscan needs Python 3.11 or newer: make PYTHON=python3.11")'

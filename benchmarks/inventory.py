@@ -8,6 +8,8 @@ import asyncio
 import io
 import logging
 import os
+import re
+import subprocess
 import tempfile
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -19,11 +21,12 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from benchmarks.inventory_data import BLOCKLIST_ENTRIES, add_week, blocklist, new_scan
+from benchmarks.inventory_data import BLOCKLIST_ENTRIES, FIRST_WEEK, add_week, blocklist, new_scan
 from benchmarks.table import heading, show
 from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.reading.changes import read_changes, read_history
 from doqscan.inventory.reading.export import export_resolvers
 from doqscan.inventory.reading.targets import Criteria, pick_targets
 from doqscan.inventory.reading.trends import TREND_VIEWS
@@ -36,7 +39,14 @@ WHOLE_WEEKS = 4  # the last ones, which are all that a view reads whole records 
 RESPONDERS = 20_000
 STORED_ROWS = 200_000
 ROUNDS = 3
-VIEWS = (*TREND_VIEWS.values(), "resolvers", "resolver_details", "operators", "scan_overview")
+VIEWS = (
+    *TREND_VIEWS.values(),
+    "resolvers",
+    "resolver_details",
+    "operators",
+    "operators_weekly",
+    "scan_overview",
+)
 
 
 class Responder(NamedTuple):
@@ -102,11 +112,39 @@ async def time_storing() -> None:
     show(f"coverage, {BLOCKLIST_ENTRIES:,} exclusions", "", f"{covering:.2f} s")
 
 
+async def history(inventory: Inventory, who: IPv4Address | str) -> None:
+    assert len([row async for row in read_history(inventory, who)]) >= WEEKS
+
+
+async def time_dataset(inventory: Inventory) -> None:
+    """With an opt-out, since the records are then searched for it."""
+    await inventory.pool.execute(
+        "INSERT INTO optouts (first_ip, last_ip) VALUES ('127.0.0.0', '127.0.255.255')"
+    )
+    home = inventory.location.home
+    start = time.perf_counter()
+    command = subprocess.Popen(
+        ["doqscan", "dataset", home / "data"], env=os.environ | {"DOQSCAN_HOME": str(home)}
+    )
+    peak = 0
+    while command.poll() is None:
+        # Not its resource usage, which starts from that of this large process.
+        found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{command.pid}/status").read_text())
+        peak = int(found[1]) * 1024 if found else peak
+        await asyncio.sleep(0.05)
+    assert command.returncode == 0
+    show("dataset", "< 300 MB", f"{peak / 1e6:.0f} MB, {time.perf_counter() - start:.0f} s", peak < 300e6)
+
+
 async def time_reading(inventory: Inventory) -> dict[str, float]:
     readers: dict[str, Callable[[], Awaitable[object]]] = {
         **{view: partial(inventory.pool.fetch, f"TABLE {view}") for view in VIEWS},
         "export": partial(export_resolvers, inventory, io.StringIO(), "csv"),
         "targets": partial(pick_targets, inventory, Criteria(stable_weeks=4, count=20, per="continent")),
+        "changes": partial(read_changes, inventory),
+        "changes, since the first week": partial(read_changes, inventory, since=FIRST_WEEK),
+        "history of an address": partial(history, inventory, IPv4Address("127.0.0.0")),
+        "history of a small operator": partial(history, inventory, "small-17.test"),
     }
     return {name: median([await seconds(read) for _ in range(ROUNDS)]) for name, read in readers.items()}
 
@@ -116,7 +154,10 @@ async def fill_and_read(responders: int) -> dict[str, float]:
         for week in range(WEEKS):
             await add_week(inventory, week, responders, whole=week >= WEEKS - WHOLE_WEEKS)
         await save_counts(inventory)
-        return await time_reading(inventory)
+        times = await time_reading(inventory)
+        if responders == RESPONDERS:
+            await time_dataset(inventory)
+        return times
 
 
 async def measure() -> None:

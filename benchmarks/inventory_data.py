@@ -8,6 +8,7 @@ from blocklists.addresses import Interval
 from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.scans import create_scan
+from doqscan.inventory.writing.domains import add_domains
 from scanner.quic import DOQ_PORTS
 from verifier.record import OTHER_PROTOCOLS, Certificate, ProtocolResult, Record, Status
 
@@ -16,10 +17,12 @@ NETWORK = "127.0.0.0/8"
 BLOCKLIST_ENTRIES = 100_000
 
 # Host n is a resolver if n is a multiple of 5. Each week the window of hosts moves on by a tenth.
+# As on the internet, one operator has 68% of the resolvers. Each other one has four.
 _HOSTS = """
 CREATE TEMPORARY TABLE hosts ON COMMIT DROP AS
 SELECT n, '127.0.0.0'::inet + n::bigint * 2654435761 % 16777216 AS ip, n % 5 = 0 AS is_resolver,
-       (ARRAY[784, 8853, 853, 853, 853, 853, 853])[n % 7 + 1] AS port
+       (ARRAY[784, 8853, 853, 853, 853, 853, 853])[n % 7 + 1] AS port,
+       CASE WHEN n / 20 % 25 < 17 THEN 'large' ELSE 'small-' || n / 20 END || '.test' AS operator
 FROM generate_series($1::int * $2::int / 10, $1 * $2 / 10 + $2 - 1) AS n
 """
 _RESPONDERS = "INSERT INTO responders SELECT $1, 0, ip, port, 'initial', 'initial', '{}', now() FROM hosts"
@@ -27,12 +30,16 @@ _VERIFICATIONS = """
 INSERT INTO verifications (scan_id, week, seen, imported, ip, port, time, record)
 SELECT id, week, started, false, ip, port, started,
        CASE WHEN is_resolver
-            THEN jsonb_set($2, '{certificate,sha256}', to_jsonb(md5((n / 20)::text)))
+            THEN jsonb_set($2::jsonb, '{certificate}', $2::jsonb -> 'certificate' || jsonb_build_object(
+                     'sha256', md5((n / 20)::text), 'spki_sha256', md5(n::text),
+                     'names', ARRAY['dns.' || operator]
+                 ))
                  || jsonb_build_object('status', (ARRAY['resolves', 'resolves', 'answered'])[n % 3 + 1])
             ELSE '{"status": "failed", "failure": "no_common_alpn"}'
        END
 FROM scans, hosts WHERE id = $1
 """
+_RESOLVERS = "SELECT array_agg(host(ip)) FROM hosts WHERE is_resolver"
 _LOCATIONS = """
 INSERT INTO locations
 SELECT week, ip, chr(65 + n % 11) || chr(65 + n % 13), (ARRAY['EU', 'AS', 'NA'])[n % 3 + 1], n % 499, 'AS'
@@ -95,5 +102,6 @@ async def add_week(inventory: Inventory, week: int, responders: int, whole: bool
         await connection.execute(_HOSTS, week, responders)
         await connection.execute(_RESPONDERS, scan_id)
         await connection.execute(_VERIFICATIONS, scan_id, record)
+        await add_domains(connection, scan_id, await connection.fetchval(_RESOLVERS))
         await connection.execute(_LOCATIONS, scan_id)
         await connection.execute("UPDATE shards SET state = 'finished' WHERE scan_id = $1", scan_id)

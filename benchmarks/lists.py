@@ -10,10 +10,11 @@ from pathlib import Path
 
 from benchmarks.table import heading, show
 
-RELEASED = "5c4fe7a"
+RELEASED = "9a1fbed"
 LINES = 1_000_000
 ROUNDS = 3
-TARGET = 1.1
+TARGET = 1.05  # no slower, but for the noise between runs
+RANGES_TARGET = 2.0
 
 _ROOT = Path(__file__).parents[1]
 _READ = """
@@ -23,10 +24,15 @@ start = time.process_time()
 size = read_list(sys.argv[1]).size
 print(time.process_time() - start, size)
 """
-# The released reader gets these wrong or refuses them, so they have no peer.
-_OTHER_FORMS: dict[str, Callable[[IPv4Address], str]] = {
-    "start,end,country": lambda first: f"{first},{first + 255},ZZ",
-    "JSON Lines": lambda first: f'{{"cidr":"{first}/24","sblid":"SBL1"}}',
+# A header, a row, and how many times as long as a CIDR line the row may take.
+_OTHER_FORMS: dict[str, tuple[str, Callable[[IPv4Address], str], float | None]] = {
+    "start,end,country": ("", lambda first: f"{first},{first + 255},ZZ", RANGES_TARGET),
+    "the same with a header": (
+        "start,end,country\n",
+        lambda first: f"{first},{first + 255},ZZ",
+        RANGES_TARGET,
+    ),
+    "JSON Lines": ("", lambda first: f'{{"cidr":"{first}/24","sblid":"SBL1"}}', None),
 }
 
 
@@ -54,9 +60,17 @@ def main() -> None:
             result,
             ours <= TARGET * theirs and size == expected,
         )
-        for form, spell in _OTHER_FORMS.items():
-            path.write_text("".join(f"{spell(first)}\n" for first in firsts[: LINES // 10]))
-            seconds, size = _read(_ROOT, path)
-            if size != LINES // 10 * 256:
+        for form, (header, spell, target) in _OTHER_FORMS.items():
+            count = LINES if target else LINES // 10
+            path.write_text(header + "".join(f"{spell(first)}\n" for first in firsts[:count]))
+            seconds, size = min(_read(_ROOT, path) for _ in range(ROUNDS if target else 1))
+            if size != count * 256:
                 sys.exit(f"{form} was misread")
-            show(f"{LINES // 10:,} lines of {form}", "", f"{seconds:.1f} s")
+            ratio = seconds / count / (ours / LINES)
+            result = f"{ratio:.2f} times a CIDR line ({seconds:.1f} s)"
+            show(
+                f"{count:,} rows of {form}",
+                f"<= {target}" if target else "",
+                result,
+                ratio <= target if target else None,
+            )

@@ -10,13 +10,13 @@ from typing import Any
 
 from benchmarks.table import heading, show
 from blocklists.gate import Gate
+from doqscan.campaigns.queries.rounds import Measurement
+from doqscan.campaigns.queries.sample import Sample
+from doqscan.campaigns.queries.settings import MeasureSettings
+from doqscan.campaigns.targets import targets_at
 from doqscan.lab.hosts import EVERYTHING, Certificate, Host
 from doqscan.lab.network.link import Link
 from doqscan.lab.process import serving
-from doqscan.measure.rounds import Measurement
-from doqscan.measure.sample import Sample
-from doqscan.measure.settings import MeasureSettings
-from doqscan.measure.targets import targets_at
 from tests.interop.real_servers import KNOT, PEERS, ZONE, running
 from verifier.record import Endpoint
 

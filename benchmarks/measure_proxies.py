@@ -7,16 +7,16 @@ from typing import Any
 
 from benchmarks.table import heading, show
 from blocklists.gate import Gate
+from doqscan.campaigns.queries.proxies.listing import parse_proxy
+from doqscan.campaigns.queries.proxies.rounds import ProxyMeasurement
+from doqscan.campaigns.queries.rounds import Measurement
+from doqscan.campaigns.queries.sample import Sample
+from doqscan.campaigns.queries.settings import MeasureSettings
+from doqscan.campaigns.targets import targets_at
 from doqscan.lab.hosts import EVERYTHING, Certificate, Host
 from doqscan.lab.network.link import Link
 from doqscan.lab.process import serving
 from doqscan.lab.proxies import HTTP, PROXIES, SOCKS5, TIMED, Proxy
-from doqscan.measure.rounds import Measurement
-from doqscan.measure.sample import Sample
-from doqscan.measure.settings import MeasureSettings
-from doqscan.measure.targets import targets_at
-from doqscan.proxies.listing import parse_proxy
-from doqscan.proxies.rounds import ProxyMeasurement
 from verifier.record import Endpoint
 
 LEG, BEYOND, WITHIN = 100, 30, 10  # ms

@@ -6,17 +6,17 @@ from statistics import median
 
 from benchmarks.table import heading, show
 from blocklists.gate import Gate
+from doqscan.campaigns.pages.browser import browsing
+from doqscan.campaigns.pages.load import Load
+from doqscan.campaigns.pages.programs import find_programs
+from doqscan.campaigns.pages.rounds import PageLoads
+from doqscan.campaigns.pages.settings import PageSettings
+from doqscan.campaigns.targets import targets_at
 from doqscan.lab.certificates import CA_FILE
 from doqscan.lab.hosts import EVERYTHING, Host
 from doqscan.lab.network.link import Link
 from doqscan.lab.process import serving
 from doqscan.lab.sites import COMPLEX, SIMPLE, SITES
-from doqscan.measure.targets import targets_at
-from doqscan.pages.browser import browsing
-from doqscan.pages.load import Load
-from doqscan.pages.programs import find_programs
-from doqscan.pages.rounds import PageLoads
-from doqscan.pages.settings import PageSettings
 from verifier.record import Endpoint
 
 ROUND_TRIP = 200  # ms

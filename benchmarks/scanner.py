@@ -46,14 +46,16 @@ def speeds(folder: Path) -> Iterator[Row]:
         **{probe: rig.framed(*flat_out, probe) for probe in PROBES},
         "ZMap 2.1.1": rig.zmap("zmap", folder, "initial"),
         "ZMap 4.3.4": rig.zmap("zmap4", folder, "initial"),
+        "canaries": rig.with_canaries(),
         "bare loop": rig.bare_loop(),
         "two senders": rig.framed(*flat_out, "initial", "--senders", 2),
         "blocklist": rig.framed(*flat_out, "initial", "-b", _blocklist(folder)),
     }
     race = rig.Race(commands)
-    for peer, target in (("ZMap 2.1.1", 1.2), ("ZMap 4.3.4", 1.0), ("bare loop", 0.9)):
+    for peer, target in (("ZMap 2.1.1", 1.2), ("ZMap 4.3.4", 1.25), ("bare loop", 0.9)):
         for probe in PROBES:
             yield race.compared(f"`{probe}` against {peer}", probe, peer, target)
+        yield race.compared(f"With canaries, against {peer}", "canaries", peer, target)
     yield race.compared("Two senders against one", "two senders", "initial", 1.7)
     yield race.compared("100,000 blocklist entries against none", "blocklist", "initial", 0.95)
 
@@ -108,17 +110,20 @@ def replies(folder: Path) -> Iterator[Row]:
         unused,
         subprocess.Popen(rig.doqscan(*scan, "-o", folder / "rows"), stderr=subprocess.DEVNULL),
     ):
-        times, closed = _answer(server)
+        times, answered, closed = _answer(server)
     rate = len(times) / (times[-1] - times[0])
-    lost = len(times) - ((folder / "rows").read_bytes().count(b"\n") - 1)
-    result = f"{lost} of {len(times):,} lost at {rate:,.0f} a second"
+    lost = answered - ((folder / "rows").read_bytes().count(b"\n") - 1)
+    result = f"{lost} of {answered:,} lost at {rate:,.0f} a second"
     yield "Replies at 20,000 a second while sending", "none lost", result, lost == 0 and rate > 19_600
     yield "Their connections closed", "all", f"{closed:,}", closed == len(times)
 
 
-def _answer(server: socket.socket) -> tuple[list[float], int]:
-    """When each probe was answered, and how many closes came. Lean, since it shares the scanner's cores."""
-    times, closed = [], 0
+def _answer(server: socket.socket) -> tuple[list[float], int, int]:
+    """When each probe was answered, at how many addresses, and how many closes came.
+
+    Lean, since it shares the scanner's cores. A canary's address gets more than one probe.
+    """
+    times, addresses, closed = [], set(), 0
     server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 5, 0))
     with suppress(BlockingIOError):
         for _ in range(1_000_000):
@@ -128,4 +133,5 @@ def _answer(server: socket.socket) -> tuple[list[float], int]:
             else:
                 server.sendmsg([server_initial(probe)], destination, 0, sender)
                 times.append(time.monotonic())
-    return times, closed
+                addresses.add(destination[0][2])
+    return times, len(addresses), closed

@@ -1,7 +1,10 @@
 """A veth pair whose frames go to a MAC address that nobody has, and the senders that are timed on it."""
 
+import asyncio
+import os
 import random
 import shutil
+import signal
 import socket
 import statistics
 import subprocess
@@ -10,25 +13,29 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from ipaddress import IPv4Address
 from pathlib import Path
 
 import numpy as np
 
+from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.lab.network.namespace import seal
+from scanner.canaries import Canaries
 from scanner.network.batches import Batcher
 from scanner.network.ethernet import frame_template
 from scanner.network.paths import Path as SendPath
 from scanner.network.sockets import Outlet
 from scanner.probes.kinds import PROBES
 from scanner.processes.pacing import MAX_BATCH
+from scanner.scan import Scan
+from scanner.settings import ScanSettings
 
 INTERFACE, SOURCE, NOBODY = "bench0", "127.255.0.1", "02:00:00:00:00:99"
 TARGETS = "127.0.0.0/8"
-MAX_SECONDS = 20  # every sender ends by itself
-ROUNDS = 7
+MAX_SECONDS = 150  # every sender ends by itself
+ROUNDS, TURN = 41, 0.15  # and the seconds that a sender is timed in each
 
 Row = tuple[str, str, str, bool | None]  # what, target, result, met
 
@@ -98,11 +105,18 @@ def bare_loop() -> list[str]:
     return [sys.executable, "-m", "benchmarks.scanner_rig"]
 
 
+def with_canaries() -> list[str]:
+    """Nobody replies here, so the `scan` command would never have any."""
+    return [*bare_loop(), "canaries"]
+
+
 @contextmanager
 def sending(command: list[str]) -> Iterator["subprocess.Popen[bytes]"]:
     """Yields once the first frame has left."""
     before, deadline = frames_sent(), time.monotonic() + 30
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, process_group=0
+    ) as process:
         try:
             while frames_sent() == before:
                 if process.poll() is not None or time.monotonic() > deadline:
@@ -111,33 +125,43 @@ def sending(command: list[str]) -> Iterator["subprocess.Popen[bytes]"]:
                 time.sleep(0.001)
             yield process
         finally:
-            process.kill()
-    time.sleep(0.2)  # for its children to follow
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+    time.sleep(0.2)  # for its children to end
 
 
-def top_speed(command: list[str], seconds: float = 1.0) -> float:
-    """Frames a second, once the sender has settled."""
-    with sending(command):
-        time.sleep(0.5)
-        start, before = time.monotonic(), frames_sent()
-        time.sleep(seconds)
-        return (frames_sent() - before) / (time.monotonic() - start)
+def _turn(process: "subprocess.Popen[bytes]") -> float:
+    """Lets a stopped sender run for a moment. Returns its frames a second."""
+    os.killpg(process.pid, signal.SIGCONT)
+    time.sleep(0.03)
+    start, before = time.monotonic(), frames_sent()
+    time.sleep(TURN)
+    speed = (frames_sent() - before) / (time.monotonic() - start)
+    os.killpg(process.pid, signal.SIGSTOP)
+    return speed
 
 
 class Race:
-    """Times each command that is installed, several times over."""
+    """Times each command that is installed. They take short turns, since a machine's speed drifts."""
 
     def __init__(self, commands: dict[str, list[str] | None]) -> None:
-        runs = [(name, run) for name, run in commands.items() if run]
-        # Each round has its own order, so that no sender always follows the same other.
-        orders = (random.Random(number).sample(runs, len(runs)) for number in range(ROUNDS))
-        self._rounds = [{name: top_speed(run) for name, run in order} for order in orders]
+        runs = []
+        with ExitStack() as stack:
+            for name, command in commands.items():
+                if command:
+                    runs.append((name, stack.enter_context(sending(command))))
+                    time.sleep(0.5)  # to settle
+                    os.killpg(runs[-1][1].pid, signal.SIGSTOP)
+                    time.sleep(0.05)
+            # Each round has its own order, so that no sender always follows the same other.
+            orders = (random.Random(number).sample(runs, len(runs)) for number in range(ROUNDS))
+            self._rounds = [{name: _turn(process) for name, process in order} for order in orders]
         self.speed = {name: statistics.median(one[name] for one in self._rounds) for name, _ in runs}
 
     def compared(self, what: str, ours: str, peer: str, target: float) -> Row:
         if peer not in self.speed:
             return what, f"{target} times", "not measured", None
-        ratio = statistics.median(one[ours] / one[peer] for one in self._rounds)  # a machine's speed drifts
+        ratio = statistics.median(one[ours] / one[peer] for one in self._rounds)
         speeds = f"{self.speed[ours] / 1e6:.2f} against {self.speed[peer] / 1e6:.2f} M a second"
         return what, f"{target} times", f"{ratio:.2f} ({speeds})", ratio >= target
 
@@ -172,5 +196,24 @@ def _resend_one_batch() -> None:
             batcher.send(0, MAX_BATCH)
 
 
+async def _scan_with_canaries() -> None:
+    settings = ScanSettings(
+        AddressSet.of(TARGETS),
+        probes=("initial",),
+        rate=0,
+        max_runtime=MAX_SECONDS,
+        sender="packet",
+        interface=INTERFACE,
+        gateway_mac=NOBODY,
+        source_ip=SOURCE,
+    )
+    canaries = Canaries((IPv4Address("127.0.1.0") + number, 853) for number in range(128))
+    async for _ in Scan(settings, Gate(allow_reserved=True), answer_retry=True, canaries=canaries).updates():
+        pass
+
+
 if __name__ == "__main__":
-    _resend_one_batch()
+    if sys.argv[1:] == ["canaries"]:
+        asyncio.run(_scan_with_canaries())
+    else:
+        _resend_one_batch()

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from ipaddress import IPv4Address
 
 import dns.message
@@ -21,6 +21,7 @@ from doqscan.lab.hosts import Host
 from doqscan.lab.network.link import Link
 from doqscan.lab.process import serving
 from verifier.clients import CLIENTS
+from verifier.messages import prefixed
 from verifier.record import Endpoint
 
 UPSTREAMS = 8
@@ -171,7 +172,34 @@ def churn() -> None:
     )
 
 
+def _deaf_client() -> socket.socket:
+    """Its small segments keep the kernel's buffers small, so that what it leaves unread stays in the stub."""
+    client = socket.socket(socket.AF_INET6)
+    client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    client.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 536)
+    client.connect((IP, PORT))
+    return client
+
+
+def never_reading() -> None:
+    """Each client asks for nine answers of 60 kB, which is just within its own limit, and then for more."""
+    wire = dns.message.make_query("0000.large.test", "TXT", use_edns=0).to_wire()
+    queries = (prefixed(wire.replace(b"0000", b"%04d" % number)) for number in itertools.count())
+    with knot(KNOT), stub([f"tls://{KNOT}"]) as running, ExitStack() as stack:
+        clients = [stack.enter_context(_deaf_client()) for _ in range(120)]
+        for client in clients:
+            client.send(b"".join(itertools.islice(queries, 9)))
+        time.sleep(3)
+        for client in clients:
+            with suppress(OSError):
+                client.send(prefixed(wire) * 5000, socket.MSG_DONTWAIT)
+        time.sleep(1)
+        megabytes = running.peak_megabytes
+    result = f"{megabytes:.0f} MB ({running.table[0]['queries']:,} large answers)"
+    show("120 clients that never read", "under 150 MB", result, megabytes < 150)
+
+
 def main() -> None:
     heading()
-    for part in (racing, spreading, cost, delay, churn):
+    for part in (racing, spreading, cost, delay, churn, never_reading):
         part()

@@ -44,6 +44,7 @@ zone:
     journal-content: none
 """
 _ZONE = "@ 300 SOA ns me 1 3600 600 86400 300\n@ 300 NS ns\n* 300 A 127.0.9.9\n"
+_ZONE += "".join(f"*.large 300 TXT {number:0240}\n" for number in range(236))  # 60 kB
 
 
 @contextmanager
@@ -57,6 +58,20 @@ def knot(ip: str) -> Iterator[None]:
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
             try:
                 _wait_for(ip, 53, "ready.test")
+                yield
+            finally:
+                process.kill()
+
+
+@contextmanager
+def quic_go(ip: str) -> Iterator[None]:
+    """DoQ on port 8853, in front of a Knot DNS."""
+    with knot(ip), tempfile.NamedTemporaryFile(buffering=0) as pem:
+        pem.write(key_and_certificate_pem(Certificate()))
+        command = [*_ENDS_WITH_US, str(PEERS / "doq-on-quic-go"), "-cert", pem.name, "-key", pem.name]
+        command += ["-listen", f"{ip}:8853", "-backend", f"{ip}:53"]
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+            try:
                 yield
             finally:
                 process.kill()

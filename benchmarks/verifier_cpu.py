@@ -22,9 +22,9 @@ from verifier.settings import VerifySettings
 
 ROUNDS = 15
 QUERIES = 50
-TARGETS = {"dnspython": 2.5, "kdig": 1.5}
+TARGETS = {"dnspython": 2, "kdig": 1.5}
 
-# In a process of its own, where our settings of aioquic do not help it. Its start-up is not counted.
+# In a process of its own, whose start-up is not counted.
 _DNSPYTHON = f"""
 import asyncio, sys, time, dns.asyncquery, dns.message
 

@@ -1,8 +1,10 @@
 """Commands that run in the background of a test, and what they leave in the inventory."""
 
 import json
+import os
+import pty
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from tests.lab import differences
 from tests.postgres import query
@@ -38,3 +40,16 @@ def departures_from_truth(url, truth, scan_id):
     assert expected and len(found) == len(records)
     compared = {end: differences(expected.get(end), found.get(end)) for end in expected.keys() | found.keys()}
     return {end: difference for end, difference in compared.items() if difference}
+
+
+def terminal_output(*arguments):
+    """What the command prints when its standard output is a terminal."""
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(["doqscan", *map(str, arguments)], stdout=theirs, stderr=subprocess.DEVNULL):
+        os.close(theirs)
+        text = b""
+        with suppress(OSError):
+            while data := os.read(ours, 9999):
+                text += data
+    os.close(ours)
+    return text.decode()

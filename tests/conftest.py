@@ -1,5 +1,6 @@
 """Seals the test run off from the network and from the user's own inventory."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -21,6 +22,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # The tests start thousands of commands, and each would compile the sources anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
+PACKAGES = ("blocklists", "scanner", "verifier", "doqscan")
 NO_NAMESPACE = "this system forbids the user namespace that they need for a network of their own"
 NO_TUN = "delay and loss need /dev/net/tun, which this user may not open"
 REMEDIES = {
@@ -45,6 +47,15 @@ def home(tmp_path, monkeypatch):
         monkeypatch.delenv(name)
     monkeypatch.setenv("DOQSCAN_HOME", str(tmp_path / "home"))
     return tmp_path / "home"
+
+
+@pytest.fixture(autouse=True)
+def _own_log_level():
+    """A command that a test parses in this process sets the level, which would reach later tests."""
+    levels = {each: each.level for each in map(logging.getLogger, (None, *PACKAGES))}
+    yield
+    for logger, level in levels.items():
+        logger.setLevel(level)
 
 
 @pytest.fixture(scope="session")
@@ -92,7 +103,15 @@ def pytest_runtest_makereport():
 
 
 # The slowest files start first, so that no worker is left alone with one at the end.
-SLOW_FILES = ("test_weekly", "test_workers", "test_run", "test_demo", "test_lab_weeks", "test_scan_command")
+SLOW_FILES = (
+    "test_accuracy",
+    "test_weekly",
+    "test_workers",
+    "test_run",
+    "test_lab_weeks",
+    "test_scan_command",
+    "test_tutorial",
+)
 
 
 def pytest_collection_modifyitems(items):

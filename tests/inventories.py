@@ -13,6 +13,9 @@ from scanner.quic import DOQ_PORTS
 from verifier.record import OTHER_PROTOCOLS
 
 NETWORK = "127.9.0.0/16"
+ADOPTION = (
+    "SELECT week, responders, doq, do53_udp, do53_tcp, dot, doh, doh3, dox, complete FROM adoption_weekly"
+)
 
 
 def week(number):
@@ -34,11 +37,9 @@ def record(host, port=853, status="resolves", supports=OTHER_PROTOCOLS, probed=O
     return basics | session | {"protocols": protocols} | more
 
 
-def responder(host, port=853, probe="initial"):
+def responder(host, port=853, probe="initial", reply="initial"):
     moment = datetime(2026, 6, 1, tzinfo=UTC)
-    return SimpleNamespace(
-        ip=address(host), port=port, probe=probe, reply="initial", versions=(), time=moment
-    )
+    return SimpleNamespace(ip=address(host), port=port, probe=probe, reply=reply, versions=(), time=moment)
 
 
 async def new_scan(inventory, number=0, *, covers=NETWORK, less=(), ports=DOQ_PORTS, **more):
@@ -50,13 +51,13 @@ async def new_scan(inventory, number=0, *, covers=NETWORK, less=(), ports=DOQ_PO
     )
 
 
-async def scan(inventory, number, found, *, state="finished", shard=0, answer=None, **more):
+async def scan(inventory, number, found, *, state="finished", shard=0, answer=None, reply="initial", **more):
     """Files a scan whose finds are records, or host numbers. Each answered the probes `answer`, or all."""
     records = [each if isinstance(each, dict) else record(each) for each in found]
     scan_id = await new_scan(inventory, number, **more)
     async with Recorder(inventory, scan_id, shard) as recorder:
         for probe in answer or more.get("probes", ["initial"]):
-            recorder.add_responders(responder(each["ip"], each["port"], probe) for each in records)
+            recorder.add_responders(responder(each["ip"], each["port"], probe, reply) for each in records)
         recorder.add_records(records)
         await recorder.finish(state)
     return scan_id

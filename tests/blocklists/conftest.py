@@ -18,9 +18,11 @@ def saved(tmp_path_factory):
 def read(saved):
     """A list's addresses as targets or as exclusions, and the messages without the file's name."""
 
-    def read(content, excluding):
+    def read(content, excluding, column=None):
         said = []
-        addresses = read_list(saved(content), excluding=excluding, say=lambda _, text: said.append(text))
+        addresses = read_list(
+            saved(content), excluding=excluding, say=lambda _, text: said.append(text), column=column
+        )
         return addresses, [text.partition("list.txt")[2] for text in said]
 
     return read

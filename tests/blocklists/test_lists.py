@@ -176,6 +176,7 @@ def test_a_skipped_title_and_header_are_mentioned(saved, caplog):
     assert [message.partition("list.txt")[2] for message in caplog.messages] == [
         ":1: skipped as a title or header: 'Our list'",
         ":2: skipped as a title or header: 'ip,note'",
+        ": columns read: ip; not read: note",
         " holds 1 address",
     ]
 

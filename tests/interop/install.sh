@@ -44,9 +44,25 @@ wrap() {
     chmod +x "$PEERS/bin/$name"
 }
 
+# The compiler and the library are needed only for this, and are removed again.
+build_on_quic_go() {
+    local source tree sum
+    source=$(cd "$(dirname "$0")/quicgo" && pwd)/main.go
+    sum=$(sha256sum <"$source")
+    [ "$(cat "$PEERS/.quic-go" 2>/dev/null)" = "$sum" ] && return
+    need_root quic-go
+    echo "building a DoQ server on Debian trixie's quic-go"
+    tree=$(mktemp -d "$PEERS/go.XXXXXX")
+    mmdebstrap --quiet --variant=extract --include=golang-go,golang-github-lucas-clemente-quic-go-dev trixie "$tree"
+    GO111MODULE=off CGO_ENABLED=0 GOPATH=$tree/usr/share/gocode GOCACHE=$tree/cache \
+        "$tree"/usr/lib/go/bin/go build -o "$PEERS/bin/doq-on-quic-go" "$source"
+    rm -rf --one-file-system "$tree"
+    echo "$sum" >"$PEERS/.quic-go"
+}
+
 install_on_host mmdebstrap debian-archive-keyring iproute2 nftables openssl tcpdump git \
     postgresql nginx-light systemd prometheus chromium chromium-driver \
-    dnsperf tinyproxy-bin dante-server
+    dnsperf pgbouncer unbound tinyproxy-bin dante-server
 install_in_tree trixie knot knot-dnsutils hickory-dns dnsdist caddy zmap
 wrap knotd trixie /usr/sbin/knotd
 wrap kdig trixie /usr/bin/kdig
@@ -54,6 +70,7 @@ wrap hickory-dns trixie /usr/bin/hickory-dns
 wrap dnsdist trixie /usr/bin/dnsdist
 wrap caddy trixie /usr/bin/caddy
 wrap zmap trixie /usr/sbin/zmap
+build_on_quic_go
 
 if [ "${1:-}" = --bench ]; then
     install_on_host masscan

@@ -1,4 +1,4 @@
-"""Starts Knot DNS, Hickory DNS, dnsdist and Caddy on loopback addresses of a sealed namespace."""
+"""Starts Knot DNS, Hickory DNS, dnsdist, Caddy and a quic-go server on loopback in a sealed namespace."""
 
 import os
 import re
@@ -22,6 +22,7 @@ START_SECONDS = 30
 NAME = "dns.example.test"
 ZONE = "example.test"
 KNOT, DNSDIST, CADDY, HICKORY = "127.0.1.1", "127.0.1.2", "127.0.1.4", "127.0.1.7"
+QUIC_GO = "127.0.3.1"  # it passes its queries on to Knot
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ SERVERS = {
     "hickory": Server("hickory-dns -c hickory.toml", HICKORY, (53, 8853), (53, 443, 853), has_zone=True),
     "dnsdist": Server("dnsdist --supervised -C dnsdist.conf", DNSDIST, (53,), (53, 443, 853)),
     "caddy": Server("caddy run --config Caddyfile", CADDY, (8853,), (8853,)),
+    "quic-go": Server(f"doq-on-quic-go -listen {QUIC_GO}:853 -backend {KNOT}:53", QUIC_GO, (853,), ()),
 }
 
 
@@ -57,7 +59,7 @@ class RealServers:
 
 @contextmanager
 def running(*names: str) -> Iterator[RealServers]:
-    """Runs the named servers, or all four, and yields once they answer."""
+    """Runs the named servers, or all, and yields once they answer."""
     # Not pytest's folder: Knot's control socket lives here, and socket paths end at 107 bytes.
     with tempfile.TemporaryDirectory(prefix="doqscan-peers-") as path, ExitStack() as stack:
         folder = Path(path)

@@ -12,7 +12,7 @@ import pytest
 from scapy.layers.inet import IP
 from scapy.utils import rdpcap
 
-from tests.doqscan.measure.rig import measure, printed
+from tests.doqscan.campaigns.queries.rig import measure, printed
 from tests.interop.real_servers import DNSDIST, HICKORY, KNOT, ZONE
 from tests.lab import EVERYTHING, Certificate, Host, Link, serving
 from verifier.record import PROTOCOLS

@@ -13,8 +13,8 @@ from doqscan.lab.hosts import Web
 from doqscan.lab.population import population
 from doqscan.lab.sites import ADDRESSES, COMPLEX, SIMPLE, SITES
 from tests.commands import started, value
-from tests.doqscan.measure.rig import printed
-from tests.doqscan.pages.rig import alive, descendants
+from tests.doqscan.campaigns.pages.rig import alive, descendants
+from tests.doqscan.campaigns.queries.rig import printed
 from tests.interop.real_servers import DNSDIST, HICKORY, KNOT, NAME
 from tests.lab import CA_FILE, EVERYTHING, Certificate, Host, serving
 from tests.postgres import query

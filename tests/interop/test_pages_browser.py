@@ -16,13 +16,13 @@ import pytest
 import pytest_asyncio
 
 from blocklists.gate import Gate
+from doqscan.campaigns.pages import chromium
+from doqscan.campaigns.pages.browser import browsing
+from doqscan.campaigns.pages.load import LoadFailed
+from doqscan.campaigns.pages.lookups import Lookups, answer_locally
+from doqscan.campaigns.pages.programs import find_programs
 from doqscan.lab.sites import ADDRESSES, SIMPLE, SITES
-from doqscan.pages import chromium
-from doqscan.pages.browser import browsing
-from doqscan.pages.load import LoadFailed
-from doqscan.pages.lookups import Lookups, answer_locally
-from doqscan.pages.programs import find_programs
-from tests.doqscan.pages.rig import Zone, alive, descendants
+from tests.doqscan.campaigns.pages.rig import Zone, alive, descendants
 from tests.lab import CA_FILE, Certificate, Host, serving
 from verifier.contact import ContactRule
 
@@ -153,7 +153,7 @@ async def test_the_browsers_own_look_ups_are_not_forwarded(browser, load, zone, 
         outside_loads.add(dns.name.from_wire(request.question.name, 0)[0].to_text())
         return answer_locally(request)
 
-    monkeypatch.setattr("doqscan.pages.browser.answer_locally", note)
+    monkeypatch.setattr("doqscan.campaigns.pages.browser.answer_locally", note)
     browser.end()  # it is busiest in its first seconds, and probes its DoH server after five
     await load("/form")
     assert sorted(zone.asked) == [("page.test", "A"), ("page.test", "HTTPS")]

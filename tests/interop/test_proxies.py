@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.doqscan.measure.rig import printed
-from tests.doqscan.proxies.rig import measure
+from tests.doqscan.campaigns.queries.proxies.rig import measure
+from tests.doqscan.campaigns.queries.rig import printed
 from tests.interop.real_servers import DNSDIST, HICKORY, KNOT, START_SECONDS, ZONE
 
 pytestmark = pytest.mark.interop

@@ -6,10 +6,12 @@ import time
 
 import pytest
 
+from blocklists.gate import Gate
 from scanner.probes.kinds import PROBES
 from scanner.quic import parse_long_header
-from tests.interop.real_servers import CADDY, HICKORY, KNOT
-from tests.scanner.scans import finish, scan
+from scanner.scan import Scan
+from tests.interop.real_servers import CADDY, HICKORY, KNOT, QUIC_GO
+from tests.scanner.scans import finish, scan, settings
 
 pytestmark = [pytest.mark.interop, pytest.mark.usefixtures("real_servers")]
 
@@ -33,6 +35,16 @@ async def test_each_probe_finds_the_servers_that_the_manual_says(contact):
     closed = {key: responder.close_code for key, responder in responders.items() if responder.close_code}
     assert closed == {(CADDY, 8853, "initial"): 0x178}
     assert (updates[-1].counters.closes, updates[-1].counters.invalid) == (2, 0)
+
+
+async def test_quic_go_takes_our_answer_to_its_retry_and_our_close():
+    chosen = settings(QUIC_GO, cooldown=2)
+    updates = await finish(Scan(chosen, Gate(True, contact="https://scan.example.org/"), answer_retry=True))
+    (responder,) = [each for update in updates for each in update.responders]
+    assert (responder.reply, responder.after_retry, responder.close_code) == ("retry", "initial", None)
+    counters = updates[-1].counters
+    assert (counters.closes, counters.invalid) == (1, 0)
+    assert counters.replies <= 3  # the Retry and one flight, which it would repeat without the close
 
 
 def bytes_repeated(server, close):

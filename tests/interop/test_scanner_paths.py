@@ -65,7 +65,9 @@ async def test_both_families_are_found_and_closed_and_get_no_icmp_error(there, s
     targets = ("198.19.0.0/24", "2001:db8:1::/120")
     with far_hosts(there, handshaking) as hosts, capturing(there) as frames:
         updates = await finish(scan(*targets, sender=sender, rate=2000, cooldown=2))
-    assert found_ips(updates) == sorted(one.ip for one in hosts.arrivals if one.is_close) == ips(*targets)
+    closed = [one.ip for one in hosts.arrivals if one.is_close]
+    assert found_ips(updates) == sorted(set(closed)) == ips(*targets)
+    assert len(closed) == 512 + updates[-1].counters.canaries
     assert {one.source for one in hosts.arrivals} == {NEAR, NEAR6}
     assert not [frame for frame in frames if ICMP in frame or ICMPv6DestUnreach in frame]
     assert {frame[ARP].pdst for frame in frames if ARP in frame and frame[ARP].op == 1} == {GATEWAY}

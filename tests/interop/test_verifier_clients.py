@@ -21,6 +21,7 @@ pytestmark = pytest.mark.interop
 
 HOST = Host("127.53.5.1", protocols=EVERYTHING, zero_rtt=True)
 ROUND_TRIP = 0.25
+SYN = 2
 ETH_P_IP = 0x0800
 
 
@@ -54,7 +55,21 @@ async def test_the_byte_counts_are_those_of_a_capture(gate, protocol, monkeypatc
     # An address of its own, which the last test's closing connections do not have.
     host = replace(HOST, ip=f"127.53.6.{list(CLIENTS).index(protocol) + 1}")
     sent = received = 0
-    final = []
+    final, ends = [], []
+
+    # On a busy machine TCP probes for a loss that was none. The counts leave out what that adds:
+    # SACK blocks, and data that arrives twice.
+    def counted(packet):
+        has_options = packet[9] == socket.IPPROTO_TCP and not packet[33] & SYN
+        return len(packet) - 20 - (max(4 * (packet[32] >> 4) - 32, 0) if has_options else 0)
+
+    def repeated(packet):
+        if packet[9] != socket.IPPROTO_TCP:
+            return 0
+        start, size = int.from_bytes(packet[24:28]), len(packet) - 20 - 4 * (packet[32] >> 4)
+        twice = size if start + size in ends else 0
+        ends.extend([start + size] if size else [])
+        return twice
 
     def close(client):
         # Everything has arrived and been read by now, and nothing of the close has left.
@@ -66,9 +81,9 @@ async def test_the_byte_counts_are_those_of_a_capture(gate, protocol, monkeypatc
         with suppress(BlockingIOError):
             while packet := capture.recv(70_000):
                 if packet[16:20] == socket.inet_aton(host.ip):
-                    sent += len(packet) - 20
+                    sent += counted(packet)
                 elif packet[12:16] == socket.inet_aton(host.ip):
-                    received += len(packet) - 20
+                    received += counted(packet) - repeated(packet)
         client.link.close()
 
     monkeypatch.setattr(CLIENTS[protocol], "close", close)

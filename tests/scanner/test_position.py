@@ -53,3 +53,14 @@ def test_an_accepted_step_stays_with_its_responders_until_its_probes_have_had_th
     assert not is_at_end(stored | {"end": 100})
     with pytest.raises(InputError, match="damaged"):
         Position.from_json(stored | {"accepted": [156]}, scouted)
+
+
+@pytest.mark.parametrize(("first", "outage"), [(10, False), (300, True)])
+def test_responders_that_begin_too_late_for_chance_show_an_outage_even_after_a_resume(first, outage):
+    position = Position(0, 768, reported={2 * step for step in range(first, first + 200, 10)}, doubt=0)
+    position.note_sent(600, now=1.0)
+    position.settle(2.0, kinds=2)
+    again = Position.from_json(json.loads(json.dumps(position.to_json(order()))), order())
+    assert (again.step, again.began_in_an_outage(kinds=2)) == (600, outage)
+    again.return_to_doubt()
+    assert (again.step, again.reported) == (0, position.reported)

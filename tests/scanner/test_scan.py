@@ -133,10 +133,12 @@ async def test_a_reply_that_arrives_after_its_sender_opted_out_gets_no_close(tmp
         blocklist.write_text("127.1.0.1\n")
         return handshaking(arrival)
 
+    without_canaries = scan("127.1.0.1", "127.1.0.2", blocklists=[blocklist], cooldown=3.5, outage_wait=0)
     with answering(opt_out, delay=2.5) as hosts:
-        updates = await finish(scan("127.1.0.1", "127.1.0.2", blocklists=[blocklist], cooldown=3.5))
+        updates = await finish(without_canaries)
     assert found(updates) == [("127.1.0.2", 853, "initial")]
     assert [one.ip for one in hosts.arrivals if one.is_close] == ["127.1.0.2"]
+    assert [one.is_close for one in hosts.arrivals if one.ip == "127.1.0.1"] == [False]
 
 
 @pytest.mark.parametrize(("added", "freed"), [("127.1.0.1", False), ("127.8.8.8", True), ("bad line", False)])
@@ -152,6 +154,21 @@ async def test_the_port_stays_quiet_after_a_scan_in_which_a_target_was_excluded(
         await finish(scan("127.1.0.1", "127.1.0.2", blocklists=[blocklist], cooldown=2.5))
     [port] = {port for _, to, protocol, port in wire.packets if (to, protocol) == (b"\x7f\0\0\1", 17)}
     assert refuses(port) == freed
+
+
+async def test_a_reply_that_comes_while_the_exclusions_are_unreadable_does_not_keep_the_scan_open(tmp_path):
+    blocklist = tmp_path / "blocked"
+    blocklist.write_text("127.1.0.2\n")
+
+    def late(arrival):
+        blocklist.write_text("127.1.0.2\nbad line\n")
+        time.sleep(1.2)
+        return negotiating(arrival)
+
+    with answering(late):
+        async with asyncio.timeout(60):
+            updates = await finish(scan("127.1.0.1", blocklists=[blocklist], cooldown=4))
+    assert (updates[-1].done, len(found(updates))) == (True, 1)
 
 
 async def test_a_stopped_scan_resumes_with_other_senders_and_repeats_no_responder():
@@ -214,7 +231,7 @@ async def test_max_runtime_ends_a_scan_that_is_not_done():
 async def test_replies_that_the_kernel_drops_are_counted(monkeypatch):
     monkeypatch.setattr("scanner.network.sockets.RECEIVE_BUFFER", 1)
     with answering(lambda arrival: negotiating(arrival) * 200) as hosts:
-        counters = (await finish(scan("127.1.0.0/28", cooldown=1.5)))[-1].counters
+        counters = (await finish(scan("127.1.0.0/28", cooldown=1.5, outage_wait=0)))[-1].counters
     assert counters.dropped > 0
     assert counters.dropped + counters.replies == hosts.answers
 

@@ -94,6 +94,7 @@ class DoqServer(asyncio.DatagramProtocol):
     versions: tuple = (V1,)
     alpns: tuple = ("doq",)
     certificate: tuple = field(default_factory=usual_certificate)
+    intermediates: tuple = ()
     mute: bool = False  # sends nothing at all
     negotiates: bool = True
     fin: bool = True
@@ -133,6 +134,7 @@ class DoqServer(asyncio.DatagramProtocol):
             alpn_protocols=list(self.alpns),
             supported_versions=list(self.versions),
             certificate=self.certificate[0],
+            certificate_chain=list(self.intermediates),
             private_key=self.certificate[1],
         )
         return DraftConnection(

@@ -3,17 +3,15 @@
 import csv
 import gzip
 import json
-import os
-import pty
 import select
 import signal
 import socket
 import subprocess
-from contextlib import suppress
 
 import pytest
 
 from doqscan.lab.misbehaving import MISBEHAVING
+from tests.commands import terminal_output
 from tests.lab import CA_FILE, EVERYTHING, Host, serving
 
 GOOD = Host("127.53.4.1", protocols=EVERYTHING, zero_rtt=True, ddr=True)
@@ -39,16 +37,7 @@ def target(listener):
 
 
 def on_terminal(*arguments):
-    ours, theirs = pty.openpty()
-    command = ["doqscan", "verify", "--allow-reserved", *map(str, arguments)]
-    with subprocess.Popen(command, stdout=theirs, stderr=subprocess.DEVNULL):
-        os.close(theirs)
-        text = b""
-        with suppress(OSError):
-            while data := os.read(ours, 9999):
-                text += data
-    os.close(ours)
-    return text.decode()
+    return terminal_output("verify", "--allow-reserved", *arguments)
 
 
 def test_an_address_stands_for_its_three_ports_and_a_pipe_gets_csv(hosts, doqscan):

@@ -36,6 +36,7 @@ _KINDS = {
     "large_chain": {"certificate": Certificate(large=True)},
     "large_chain_retry": {"certificate": Certificate(large=True), "retry": True},
     "expired": {"certificate": Certificate(expired=True)},
+    "chainless": {"certificate": Certificate(chainless=True)},
     "old_web": {"protocols": DOX, "tls12": True, "http2": False},
     "fast_open": {"protocols": DOX, "fast_open": True},
     "ddr": {"protocols": EVERYTHING, "ddr": True, "dot_port": 8530, "doh_port": 8443, "doh_path": "/q"},
@@ -53,7 +54,7 @@ def run(sealed):
 
     async def collect():
         endpoints = [endpoint(host.ip, port) for host in HOSTS.values() for port in host.ports]
-        settings = VerifySettings(timeout=TIMEOUT, ca_file=CA_FILE)
+        settings = VerifySettings(timeout=TIMEOUT, ca_file=CA_FILE, audit=True)
         return {
             (str(record.ip), record.port): (record.to_json(), time.monotonic() - start)
             async for record in verify(endpoints, settings, Gate(allow_reserved=True))
@@ -81,6 +82,10 @@ def test_each_host_gets_the_right_record_within_its_deadline(run, kind):
     for expected in truth(HOSTS[kind]):
         record, seconds = run[0][expected["ip"], expected["port"]]
         assert differences(expected, record) == {}
+        audit = record["audit"] and {
+            key: record["audit"][key] for key in ("honest", "dnssec", "filters", "egress")
+        }
+        assert audit == expected["lab"]["audit"]
         assert seconds < 10 * TIMEOUT
 
 
@@ -105,6 +110,19 @@ def test_the_name_and_method_that_worked_are_recorded(run):
     record = record_of(run, "needs_sni")
     assert (record["server_name"], record["certificate"]["valid_for_name"]) == ("dns.lab.test", True)
     assert record_of(run, "get_only")["protocols"]["doh3"]["method"] == "GET"
+
+
+@pytest.mark.parametrize("way", ["refuses", "fails", "ignores"])
+def test_a_query_that_is_turned_away_is_asked_again_by_the_certificates_name(run, way):
+    record = record_of(run, f"{way}_without_name")
+    assert (record["status"], record["server_name"]) == ("resolves", "dns.lab.test")
+
+
+def test_a_refusal_that_no_name_changes_is_recorded_without_one(run):
+    record = record_of(run, "three_ports")
+    assert [(each["rcode"], each["server_name"]) for each in (record, record["protocols"]["dot"])] == [
+        ("REFUSED", None)
+    ] * 2
 
 
 def test_unknown_versions_are_listed_in_hex(run):

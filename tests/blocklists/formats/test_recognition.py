@@ -53,8 +53,7 @@ TABLES = {
     ),
 }
 OTHERS = {
-    "a block after a name": f"{A}; Example; {B}\n",
-    "a block after a name, with commas": f'"{A}","Example, Inc.","{B}"\n',
+    "one line of blocks": f"{A}, {B}\n",
     "a length after a name": twice("127.10.0.0,Example Networks,24"),
     "ifconfig's words": twice("127.10.0.0 netmask 255.255.255.0"),
     "Spamhaus DROP": twice(f'{{"cidr":"{A}","sblid":"SBL1"}}', below='{"type":"metadata","records":2}'),

@@ -1,7 +1,10 @@
 import os
 import subprocess
 
+import pytest
 
+
+@pytest.mark.long
 def test_the_demo_does_the_whole_job_and_its_closing_advice_works(doqscan, home, tmp_path):
     shown = doqscan("demo", env={"DOQSCAN_DB": "postgresql://127.0.0.1:9/theirs"}, timeout=280).stdout
     assert not home.exists()

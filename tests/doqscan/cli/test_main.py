@@ -1,7 +1,9 @@
 """What all commands share: help, completion, and the messages for a slip of the hand."""
 
+import re
 import subprocess
 import sys
+from itertools import chain
 
 import click
 import pytest
@@ -51,3 +53,31 @@ def test_the_shell_completes_commands_and_formats(doqscan):
 
     assert completed("doqscan ex") == ["plain,export"]
     assert completed("doqscan export --format js") == ["plain,json", "plain,jsonl"]
+
+
+@pytest.mark.parametrize("name", ["run", "weekly"])
+def test_a_long_help_has_each_flag_once_under_a_heading(name):
+    shown = CliRunner().invoke(cli, [name, "--help"], prog_name="doqscan").output
+    sections = re.findall(r"(?m)^(\w.*):\n((?:  .*\n)+)", shown)
+    flags = {heading: re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", text) for heading, text in sections}
+    assert flags["Exclusions"] == ["--blocklist", "--allowlist", "--allow-reserved", "--contact", "--column"]
+    assert "--rate" in flags["Pace"] and "--timeout" in flags["Verification"]
+    assert max(map(len, flags.values())) < 20
+    options = [each for each in cli.get_command(click.Context(cli), name).params if each.opts[0][0] == "-"]
+    assert sorted(chain(*flags.values())) == sorted(["--help", *(each.opts[-1] for each in options)])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "readers"),
+    [
+        ("scan - -b -", "-i and -b"),
+        ("run 127.0.0.1 -w - -b -", "-b and -w"),
+        ("verify -i - -b -", "-i and -b"),
+        ("stub -i - -b -", "-i and -b"),
+        ("pages -i - --resolver 127.0.0.1 -b -", "-i and -b"),
+        ("import - --date 2026-01-05 --covered -", "FILE and --covered"),
+    ],
+)
+def test_two_lists_cannot_share_standard_input(doqscan, arguments, readers):
+    said = doqscan(*arguments.split(), input="127.0.0.1\n", status=2).stderr
+    assert said == f"error: only one list can come from standard input, and not {readers}\n"

@@ -58,7 +58,7 @@ def test_a_quic_server_is_found_and_no_inventory_is_made(doqscan, home, sealed):
 
 
 def test_a_dry_run_counts_without_a_contact_or_a_route(doqscan, tmp_path):
-    (tmp_path / "routed").write_text("11.0.0.0\t16\t64500\n")
+    (tmp_path / "routed").write_text("11.0.0.0\t16\t64500\n12.0.0.0\t8\t64501\n")
     (tmp_path / "blocked").write_text("11.0.5.0/24\n")
     done = doqscan(
         "scan",
@@ -230,3 +230,12 @@ def test_the_port_stays_quiet_after_a_kill_that_follows_an_exclusion(tmp_path, s
         os.killpg(scan.pid, signal.SIGKILL)
     time.sleep(0.5)  # for its processes to go
     assert not refuses(first.source_port)
+
+
+def test_the_plan_says_what_is_sent_beside_the_probes(doqscan):
+    def plan(command, *more):
+        return doqscan(command, "127.1.0.0/24", "--allow-reserved", "-r", "500", "--dry-run", *more).stderr
+
+    watched, unwatched = plan("run"), plan("run", "--outage-wait", "0")
+    assert "probed again: at most one a second" in watched and "probed again" not in unwatched
+    assert "gets 5 more packets, or 10.0 s for a thousand of them" in watched

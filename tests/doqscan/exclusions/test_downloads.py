@@ -105,6 +105,6 @@ def test_blocklists_of_flag_environment_and_configuration_add_up(doqscan, server
 def test_a_download_may_be_in_any_format_and_the_plan_calls_it_by_its_url(doqscan, server):
     server.reply = b'HTTP/1.0 200 OK\r\n\r\n{"prefixes":[{"ip_prefix":"127.10.0.0/25"}]}'
     done = doqscan("scan", "127.10.0.0/24", "--allow-reserved", "--dry-run", "-b", server.url)
-    holds, plan = done.stderr.splitlines()
+    holds, plan, _canaries = done.stderr.splitlines()
     assert holds == f"blocklist {server.url} holds 128 addresses"
     assert plan.startswith("Plan: 128 addresses (128 excluded)")

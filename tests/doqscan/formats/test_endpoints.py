@@ -113,9 +113,14 @@ DNSCRYPT = "sdns://AQAAAAAAAAAACTEyNy4wLjAuMQ"
         ),
         ("Our resolvers\n1.dns.test", [(None, None, "1.dns.test")]),
         (f"{STAMP}\n{DNSCRYPT}", [("127.10.0.1", 784, "a.test")]),
-        ("127.10.0.1@784#a.test\n::1@853", [("127.10.0.1", 784, None), ("::1", 853, None)]),
+        ("127.10.0.1@784#a.test\n::1@853", [("127.10.0.1", 784, "a.test"), ("::1", 853, None)]),
         ("127.10.0.1 a.test https://b.test/about", [("127.10.0.1", None, None)]),
         ("127.10.0.1:784 https://b.test/about", [("127.10.0.1", 784, None)]),
+        (
+            "127.10.0.1,NO,64500\n127.10.0.2 64500 Open Net",
+            [("127.10.0.1", None, None), ("127.10.0.2", None, None)],
+        ),
+        ("127.10.0.1#ours\n127.10.0.2 #a.test", [("127.10.0.1", None, None), ("127.10.0.2", None, None)]),
         ("127.10.0.1,8853,Example", [("127.10.0.1", 8853, None)]),
         (
             "ip;port;server_name\n127.10.0.1;784;A.test.\n::1;;\n;853;b.test",

@@ -1,6 +1,7 @@
 """One upstream, over each transport."""
 
 import asyncio
+import time
 from dataclasses import replace
 
 import dns.edns
@@ -9,7 +10,10 @@ import dns.message
 import pytest
 
 from blocklists.gate import Gate
-from doqscan.stub.forwarder import Forwarder
+from doqscan.forwarding.connection import MAX_IN_FLIGHT
+from doqscan.forwarding.forwarder import Forwarder
+from doqscan.forwarding.pool import MAX_CONNECTIONS
+from tests.doqscan.forwarding.rig import losing
 from tests.lab import CA_FILE, EVERYTHING, Certificate, Host, serving
 from tests.verifier.servers import (
     DoqServer,
@@ -22,11 +26,14 @@ from tests.verifier.servers import (
     make_certificate,
     proper_reply,
     speak_dns,
+    tls_context,
+    until,
 )
 from verifier.certificates.chain import Authorities
 from verifier.clients import CLIENTS, Session
 from verifier.failures import AttemptFailed
 from verifier.record import Failure
+from verifier.tasks import stop
 
 EAGER = Host("127.53.9.1", protocols=EVERYTHING, zero_rtt=True, new_token=True)
 OLD = Host("127.53.9.2", protocols=EVERYTHING, http2=False, tls12=True, alpns=("doq-i00",))
@@ -90,7 +97,7 @@ async def test_a_certificate_must_be_trusted_and_for_the_name_or_else_the_addres
             except AttemptFailed as error:
                 return error.detail
 
-    assert await outcome(SELF_SIGNED, "dns.lab.test") == "the certificate is not trusted"
+    assert await outcome(SELF_SIGNED, "dns.lab.test") == "the certificate is not trusted: it is self-signed"
     assert await outcome(EAGER, "other.lab.test") == "the certificate is not for other.lab.test"
     assert await outcome(EAGER, None) == f"the certificate is not for {EAGER.ip}"
     assert await outcome(BY_ADDRESS, None) == "192.0.2.1"
@@ -222,3 +229,85 @@ async def test_an_excluded_or_absent_server_fails_at_once(gate, protocol):
                 with pytest.raises(AttemptFailed) as caught:
                     await ask(forwarder)
             assert caught.value.failure == failure
+
+
+async def reconnecting(forwarder, times):
+    async with forwarder:
+        for _ in range(times):
+            await ask(forwarder)
+            last = forwarder.handshakes[-1]
+            await forwarder.drop()
+    return last
+
+
+async def test_one_failure_with_a_token_does_not_end_their_use(gate, monkeypatch):
+    fates = iter([True])
+    tokens = losing(monkeypatch, lambda session: session.token and next(fates, False))
+    await reconnecting(to(EAGER, "doq", gate, timeout=20), 4)
+    assert tokens == [False, True, False, True, True]
+
+
+async def test_a_server_that_fails_its_token_twice_gets_none(gate, monkeypatch):
+    tokens = losing(monkeypatch, lambda session: session.token)
+    assert (await reconnecting(to(EAGER, "doq", gate, timeout=20), 5)).resumed
+    assert tokens == [False, True, False, True, False, False, False]
+
+
+async def test_outside_a_campaign_tls_12_is_resumed(gate):
+    assert (await reconnecting(to(OLD, "dot", gate, timeout=20), 2)).resumed
+
+
+async def test_a_server_that_only_grants_as_many_streams_as_knot_is_not_held_to_ten(gate):
+    class Generous(DoqServer):
+        def _accept(self, header):
+            quic = super()._accept(header)
+            quic._local_max_streams_bidi.value = quic._local_max_streams_bidi.sent = 1024
+            return quic
+
+    async with (
+        listening(Generous(lambda _: None)) as server,
+        Forwarder("doq", server.endpoint, gate, timeout=20) as forwarder,
+    ):
+        asking = asyncio.create_task(ask_many(forwarder, 30))
+        await until(lambda: sum(len(visit.queries) for visit in server.visits.values()) == 30)
+        await stop([asking])
+    assert len(server.visits) == 1
+
+
+async def test_connections_are_added_up_to_a_limit_while_queries_wait(gate):
+    """HTTP/1.1 carries one query at a time, and this server answers none until it has all it can get."""
+    asked, released = [], asyncio.Event()
+
+    async def talk(reader, writer):
+        while await reader.readuntil(b"\r\n\r\n"):
+            asked.append(writer)
+            body = answer_to(await reader.readexactly(128)).to_wire()
+            await released.wait()
+            writer.write(b"HTTP/1.1 200 OK\r\ncontent-length: %d\r\n\r\n%s" % (len(body), body))
+
+    async with (
+        accepting(talk, tls_context("http/1.1")) as server,
+        Forwarder("doh", server, gate, timeout=30) as forwarder,
+    ):
+        asking = asyncio.create_task(ask_many(forwarder, 20))
+        await until(lambda: len(asked) == MAX_CONNECTIONS)
+        await asyncio.sleep(0.2)
+        released.set()
+        await asking
+    assert (len(asked), len(set(asked))) == (20, MAX_CONNECTIONS)
+
+
+async def test_a_server_that_takes_only_one_connection_loses_no_query_and_is_not_hammered(gate):
+    arrivals = []
+
+    async def talk(reader, writer):
+        arrivals.append(writer)
+        while writer is arrivals[0]:
+            query = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+            await asyncio.sleep(0.002)
+            writer.write(framed(answer_to(query).to_wire()))
+
+    began = time.monotonic()
+    async with accepting(talk) as server, Forwarder("do53_tcp", server, gate, timeout=30) as forwarder:
+        await ask_many(forwarder, MAX_IN_FLIGHT + 100)
+    assert 2 <= len(arrivals) <= 2 + time.monotonic() - began

@@ -22,6 +22,8 @@ class Scan:
     records: list = field(default_factory=list)
     finished: bool = True
     partial: bool = False
+    scope: set = field(default_factory=set)  # of (host, port): what it aimed at, blocked or not
+    accepted: bool = False
 
     @property
     def week(self):
@@ -75,9 +77,9 @@ class Model:
                 found[host, port] = known | {"host": host}
         return found
 
-    def missed(self, week, host, port):
+    def missed(self, week, host, port, since=None):
         searches = self.searches(week)
-        replies = (reply for scan in self.searches(self.previous(week)) for reply in scan.replies)
+        replies = (reply for scan in self.searches(since or self.previous(week)) for reply in scan.replies)
         answered = {probe for *endpoint, probe in replies if endpoint == [host, port]} or {"initial"}
 
         def verdicts(scan):
@@ -112,6 +114,25 @@ class Model:
         excused = {host for scan in self.searches(week) for host in scan.opted_out & left}
         return (week, *map(len, (now - before, now & before, gone, left, excused)), self.previous(week))
 
+    def sweeps(self, week):
+        full = [scan for scan in self.searches(week) if scan.finished and not scan.partial]
+        return [] if week in self.suspect else full
+
+    def left_out(self, week):
+        """The resolvers of the last complete week at which this one did not aim."""
+        earlier = (each for each in reversed(self.weeks()) if each < week and self.complete(each))
+        old = self.resolvers(next(earlier, None))
+        excused = hosts(self.resolvers(week)).union(*(scan.opted_out for scan in self.searches(week)))
+        aims = set().union(*(scan.scope for scan in self.sweeps(week)))
+        aims |= {(host, None) for host, _ in aims}
+        aims = aims.union(*(scan.covered for scan in self.searches(week) if scan.finished))
+        return hosts(old) - excused - {each["host"] for each in old if (each["host"], each["port"]) in aims}
+
+    def complete(self, week):
+        *_, left, excused, _ = self.churn(week)
+        accepted = any(scan.accepted for scan in self.searches(week))
+        return bool(self.sweeps(week)) and (accepted or (left == excused and not self.left_out(week)))
+
     def adoption(self, week):
         searches, records = self.searches(week), self.resolvers(week)
         records += self.endpoints(week).values()
@@ -124,12 +145,10 @@ class Model:
 
         probing = [scan for scan in self.scans if scan.week == week and scan.kind != "imported_resolvers"]
         responders = len({host for scan in probing for host, _, _ in scan.replies}) if probing else None
-        *_, left, excused, _ = self.churn(week)
-        swept = any(scan.finished and not scan.partial for scan in searches)
         return (
             *(week, responders, count(lambda _: True), count(lambda each: each["dot"]), count(dox)),
             count(lambda each: each["status"] and each["status"] == "resolves"),
-            swept and left == excused and week not in self.suspect,
+            self.complete(week),
         )
 
     def breakdown(self, week, value):

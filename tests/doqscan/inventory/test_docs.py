@@ -6,7 +6,7 @@ from pathlib import Path
 
 from doqscan.inventory.database import open_inventory
 from doqscan.location import Location
-from tests.inventories import opt_out, record, rows, scan
+from tests.inventories import address, opt_out, record, rows, scan, week
 
 DOCS = Path(__file__).parents[3] / "docs"
 
@@ -51,3 +51,45 @@ async def test_every_command_runs(inventory, postgres, doqscan, tmp_path):
         doqscan("targets", "--saved", "spring", "--format", "list", "--db", new).stdout
         == "127.9.0.1\n127.9.0.3\n"
     )
+
+
+def example_tables():
+    """Each table of the worked example, as {row heading: its cell in each week}."""
+    section = (DOCS / "sql.md").read_text().split("## An example with five addresses")[1].split("\n## ")[0]
+    for table in re.findall(r"(?:^\|.*\n)+", section, re.MULTILINE):
+        lines = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:])
+        yield {heading: cells for heading, *cells in lines}
+
+
+async def test_the_worked_example_is_what_the_views_say(inventory):
+    story, fates, counts = example_tables()
+    hosts = dict(zip(story, range(1, 6), strict=True))
+    for number in range(4):
+        does = {"answers": [], "silent": [], "opted out": [], "on a blocklist": []}
+        for name, host in hosts.items():
+            does[story[name][number]].append(host)
+            if story[name][number] == "opted out" and "opted out" not in story[name][:number]:
+                await opt_out(inventory, host)
+        await scan(inventory, number, does["answers"], less=does["opted out"] + does["on a blocklist"])
+
+    each_fate = await rows(inventory, "SELECT ip, week, fate FROM churn_weekly, fates(week, previous_week)")
+    found = {(ip, monday): fate for ip, monday, fate in each_fate}
+    assert fates == {
+        name: [found.get((address(host), week(number)), "") for number in range(4)]
+        for name, host in hosts.items()
+    }
+    assert len(counts) == 7
+    for column, cells in counts.items():
+        weekly = f"SELECT {column}::text FROM adoption_weekly JOIN churn_weekly USING (week) ORDER BY week"
+        assert [cell for (cell,) in await rows(inventory, weekly)] == cells, column
+    first_seen = "SELECT week_of(first_seen) FROM resolvers WHERE ip = $1"
+    assert await rows(inventory, first_seen, address(hosts["D"])) == [(week(0),)]
+
+
+async def test_every_command_for_a_paper_runs(inventory, doqscan, tmp_path):
+    await fill(inventory)
+    for line in "".join(blocks("papers.md", "sh")).splitlines():
+        _, command, *arguments = shlex.split(line)
+        # These two are slow, and have tests of their own. With --help, their flags are still parsed.
+        doqscan(command, *arguments, *["--help"] * (command in ("report", "dataset")))
+    assert (tmp_path / "adoption.tex").read_text().startswith("\\begin{tabular}{lrr")

@@ -13,7 +13,7 @@ import pytest
 from doqscan.inventory.server import keeper
 from doqscan.lab.population import population
 from scanner.quic import DOQ_PORTS
-from tests.inventories import week
+from tests.inventories import ADOPTION, week
 from tests.lab import CA_FILE, Host, read_truth, serving
 from tests.postgres import query
 from verifier.record import OTHER_PROTOCOLS
@@ -107,7 +107,7 @@ def check_adoption_and_churn(study):
         complete = bool(study.covered[n]) and study.churn(n)[3] <= study.opted_out
         responders = len({ip for ip, _ in study.replied[n]})
         expected.append((week(n), responders, len(study.having(n)), *protocols, dox, complete))
-    assert study.view("TABLE adoption_weekly") == expected
+    assert study.view(ADOPTION) == expected
     assert [row[-1] for row in expected] == [True, True, False, False, True, False, True, True]
     churn = [(week(n), *map(len, study.churn(n))) for n in range(8)]
     assert study.view("SELECT week, appeared, stayed, gone, not_rescanned FROM churn_weekly") == churn

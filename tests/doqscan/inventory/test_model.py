@@ -10,9 +10,11 @@ import pytest
 
 from doqscan.inventory.reading.export import Filters, export_resolvers
 from doqscan.inventory.reading.status import SCANS, read_status
+from doqscan.inventory.scope import accept_scope
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.inventory.writing.removal import remove_scan
 from tests.doqscan.inventory.model import DOQ_PORTS, FOUR, VALUES, Model, Scan
+from tests.doqscan.inventory.model_operators import CERTIFICATES, as_certificate, compare_operators
 from tests.inventories import address, import_files, new_scan, opt_out, record, responder, rows, suspect, week
 
 HOSTS = range(1, 7)
@@ -36,6 +38,7 @@ class History:
             self.optout: 2,
             self.doubt: 2,
             self.undo: 1,
+            self.accept: 1,
         }
         await self.random.choices(list(steps), list(steps.values()))[0]()
 
@@ -66,19 +69,29 @@ class History:
             pick([["zero", "initial"], ["initial"], ["zero"]]),
         )
         blocked, day, partial = self.some(HOSTS, 0.1), self.day(), chance() < 0.2
+        aimed = pick([HOSTS, HOSTS, HOSTS[:3]])
+        covers = f"{address(aimed[0])}-{address(aimed[-1])}"
         scan_id = await new_scan(
-            self.inventory, started=day, less=blocked, ports=ports, probes=probes, partial=partial
+            self.inventory,
+            started=day,
+            covers=covers,
+            less=blocked,
+            ports=ports,
+            probes=probes,
+            partial=partial,
         )
-        covered = set(product(set(HOSTS) - set(blocked), ports))
+        covered = set(product(set(aimed) - set(blocked), ports))
         scan = Scan(scan_id, "scan", day, covered, set(self.model.opted_out), set(probes))
+        scan.scope = set(product(aimed, ports))
         scan.partial, scan.finished = partial, chance() < 0.85
         for host, port in self.endpoints(PORTS):
-            if host in (*blocked, *scan.opted_out) or port not in (*ports, 4443):
+            if host in (*blocked, *scan.opted_out) or host not in aimed or port not in (*ports, 4443):
                 continue
             if port in ports:  # else DDR led to it
                 scan.replies |= {(host, port, probe) for probe in self.some(probes, 0.7) or probes}
             if outcome := pick(["verified"] * 7 + ["tls_error", "timeout", "local_error", None]):
-                scan.records.append(self.finding(host, port, outcome, FOUR if chance() < 0.2 else ()))
+                found = self.finding(host, port, outcome, FOUR if chance() < 0.2 else ())
+                scan.records.append(found | {"certificate": pick(CERTIFICATES)})
         async with Recorder(self.inventory, scan_id) as recorder:
             recorder.add_responders(responder(*each) for each in scan.replies)
             recorder.add_records(map(as_record, scan.records))
@@ -103,7 +116,7 @@ class History:
             covered = set(product(HOSTS, [port] if port else PORTS))
             excused = set(self.early_optouts)
             self.model.scans.append(
-                Scan(scan_id, "imported_resolvers", day, covered, excused, records=records)
+                Scan(scan_id, "imported_resolvers", day, covered, excused, records=records, scope=covered)
             )
 
     async def responders(self):
@@ -132,6 +145,14 @@ class History:
             await suspect(self.inventory, number)
         self.model.suspect ^= {week(number)}
 
+    async def accept(self):
+        model, monday = self.model, week(self.random.randrange(WEEKS))
+        narrowed = model.sweeps(monday) and not model.complete(monday) and model.left_out(monday)
+        accepted = await accept_scope(self.inventory, monday)
+        assert (accepted.left_out if accepted else 0) == len(narrowed or ())
+        for scan in model.sweeps(monday) if accepted else ():
+            scan.accepted = True
+
     async def undo(self):
         if scans := self.model.scans:
             await remove_scan(self.inventory, scans.pop(self.random.randrange(len(scans))).id)
@@ -142,7 +163,11 @@ def as_record(found):
         return record(found["host"], found["port"], "failed", failure=found["outcome"])
     probed = [name for name in FOUR if found[name] is not None]
     supports = [name for name in FOUR if found[name]]
-    return record(found["host"], found["port"], found["status"], supports, probed, alpn=found["alpn"])
+    more = {
+        "alpn": found["alpn"],
+        "certificate": found["certificate"] and as_certificate(found["certificate"]),
+    }
+    return record(found["host"], found["port"], found["status"], supports, probed, **more)
 
 
 async def exported(inventory, monday):
@@ -172,6 +197,7 @@ async def compare(inventory, model):
         assert set(await rows(inventory, f"SELECT week, {value}, resolvers FROM adoption_by_{value}")) == {
             (each, *count) for each in weeks for count in model.breakdown(each, value).items()
         }
+    await compare_operators(inventory, model)
     for each in weeks:
         assert await exported(inventory, each) == model.export(each), each
     scans = (await read_status(inventory)).scans

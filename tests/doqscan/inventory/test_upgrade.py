@@ -22,6 +22,10 @@ INSERT INTO coverage_gaps VALUES (2, 'optout', 2);
 INSERT INTO responders VALUES (1, 0, '127.9.0.3', 853, 'initial', 'retry', '{}', now());
 CREATE VIEW my_own AS SELECT ip, ddr FROM resolvers JOIN operators USING (certificate);
 """
+SAVE_COUNTS = """
+INSERT INTO counted_weeks SELECT week, stamp FROM scanned_weeks;
+INSERT INTO saved_counts SELECT week, each.* FROM scanned_weeks, count_week(week, previous) AS each;
+"""
 COUNTS = "SELECT gone, opted_out, ddr FROM churn_weekly JOIN features_weekly USING (week) ORDER BY week"
 SAVED = "SELECT saved FROM scanned_weeks"
 
@@ -35,8 +39,7 @@ async def test_saved_counts_of_the_first_release_are_counted_again(postgres, hom
         for scan_id, hosts in ((1, [1, 2, 3, 4]), (2, [1, 2])):
             found = [record(host, ddr=relayed) for host in hosts]
             await old.queries.add_verifications(connection, scan_id=scan_id, records=found)
-        for (monday,) in await rows(old, "SELECT week FROM scans"):
-            await old.queries.save_week_counts(connection, week=monday)
+        await connection.execute(SAVE_COUNTS)
         assert await rows(old, COUNTS) == [(0, 0, 4), (1, 1, 2)]
 
     async with open_inventory(location) as new:

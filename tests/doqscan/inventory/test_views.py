@@ -9,7 +9,20 @@ from doqscan.inventory.reading.targets import Criteria, load_target_set, pick_ta
 from doqscan.inventory.weeks import week_of
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.recorder import Recorder
-from tests.inventories import address, new_scan, opt_out, record, responder, rows, scan, suspect, week
+from tests.inventories import (
+    ADOPTION,
+    address,
+    new_scan,
+    opt_out,
+    record,
+    responder,
+    rows,
+    scan,
+    suspect,
+    week,
+)
+
+FEATURES = "SELECT week, doq, resolves, resumption, zero_rtt, trusted, ddr FROM features_weekly"
 
 
 async def last_churn(inventory):
@@ -37,7 +50,7 @@ async def test_every_view_is_described_and_works_on_an_empty_inventory(inventory
 async def test_an_address_counts_once_across_ports_scans_and_vantage_points(inventory):
     await scan(inventory, 0, [1, record(1, 784, alpn="doq-i02"), record(3, status="failed")])
     await scan(inventory, 0, [1, record(2, supports=["dot"])], vantage="there")
-    assert await rows(inventory, "TABLE adoption_weekly") == [(week(0), 3, 2, 1, 1, 2, 1, 1, 1, True)]
+    assert await rows(inventory, ADOPTION) == [(week(0), 3, 2, 1, 1, 2, 1, 1, 1, True)]
     assert await rows(inventory, "TABLE adoption_by_port") == [(week(0), 853, 2, 1), (week(0), 784, 1, 0.5)]
     assert await rows(inventory, "TABLE adoption_by_version") == [(week(0), "v1", 2, 1)]
     assert await rows(inventory, "SELECT alpn, resolvers FROM adoption_by_alpn") == [
@@ -50,7 +63,7 @@ async def test_an_address_counts_once_across_ports_scans_and_vantage_points(inve
 async def test_what_was_not_probed_is_null(inventory):
     ours = {"dot": {"status": "failed", "failure": "local_error"}, "doh": None, "doh3": {}}
     await scan(inventory, 0, [record(1, supports=[], probed=["do53_udp"]), record(2, protocols=ours)])
-    assert await rows(inventory, "TABLE adoption_weekly") == [(week(0), 2, 2, 0, *[None] * 5, True)]
+    assert await rows(inventory, ADOPTION) == [(week(0), 2, 2, 0, *[None] * 5, True)]
     assert await rows(inventory, "SELECT do53_udp, dot, doh, doh3, dox FROM resolvers ORDER BY ip") == [
         (False, None, None, None, None),
         (None, None, None, None, None),
@@ -59,7 +72,7 @@ async def test_what_was_not_probed_is_null(inventory):
 
 async def test_a_scan_that_finds_nothing_counts_zero(inventory):
     await scan(inventory, 0, [])
-    assert await rows(inventory, "TABLE adoption_weekly") == [(week(0), *[0] * 8, True)]
+    assert await rows(inventory, ADOPTION) == [(week(0), *[0] * 8, True)]
 
 
 async def test_a_handshake_is_verified_but_not_dox(inventory):
@@ -317,7 +330,7 @@ async def test_features_and_operators(inventory):
     ]
     await scan(inventory, 0, found)
     await opt_out(inventory, 2)
-    assert await rows(inventory, "TABLE features_weekly") == [(week(0), 3, 2, 1, None, 2, 1)]
+    assert await rows(inventory, FEATURES) == [(week(0), 3, 2, 1, None, 2, 1)]
     assert await rows(inventory, "SELECT certificate, names, addresses, ips FROM operators") == [
         ("aa", ["dns.example.test"], 2, [address(1)]),
         ("bb", None, 1, [address(3)]),
@@ -332,3 +345,15 @@ async def test_the_overview_sums_a_scans_shards(inventory):
             await recorder.finish(state)
     sql = "SELECT state, shards_finished, ports, addresses, endpoints, counters FROM scan_overview"
     assert await rows(inventory, sql) == [("interrupted", 1, [784, 853, 8853], 255, 765, {"sent": 10})]
+
+
+async def test_audits_count_by_address_and_one_lie_outweighs_an_honest_record(inventory):
+    def audited(host, port=853, post_quantum=False, **audit):
+        return record(host, port, audit={"honest": True, "filters": []} | audit, post_quantum=post_quantum)
+
+    await scan(inventory, 0, [1, 2])
+    lied = audited(1, 784, honest=False)
+    filtering = audited(2, dnssec=True, filters=["malware"], post_quantum=True)
+    await scan(inventory, 1, [audited(1), lied, filtering, audited(3, honest=None), audited(4), 5])
+    counts = "SELECT doq, audited, honest, lying, dnssec, filtering, post_quantum FROM features_weekly"
+    assert await rows(inventory, counts) == [(2, *[None] * 6), (5, 4, 2, 1, 1, 1, 1)]

@@ -251,7 +251,7 @@ async def test_a_packed_batch_is_stored_whole_and_once(inventory):
             recorder.add_alike(record(0, status="failed"), list(map(responder, hosts)))
             recorder.add_responders(map(responder, hosts))
         batch = recorder._collect()
-    assert (len(batch.packed), batch.responders) == (2, [])
+    assert (len(batch.packed), batch.responders, batch.alike) == (4, [], [])
     async with inventory.pool.acquire() as connection:
         for _ in range(2):
             await Batch.from_line(batch.to_line()).store(connection)

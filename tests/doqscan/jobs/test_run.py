@@ -176,6 +176,7 @@ def test_bad_input_gives_one_message_and_sends_nothing(
     (tmp_path / "bad").write_text("127.10.0.1\n127.010.0.1\n")
     with watching_loopback() as wire:
         done = doqscan("run", "--allow-reserved", *arguments, status=status)
-    [error] = [line for line in done.stderr.splitlines() if not line.startswith("Plan")]
+    plan = ("Plan", "To notice an outage", "Verifying and second tries")
+    [error] = [line for line in done.stderr.splitlines() if not line.startswith(plan)]
     assert message in error and "hunter2" not in error and done.stdout == ""
     assert not wire.times_to("127.53.0.0/16") and not query(database, "TABLE scans")

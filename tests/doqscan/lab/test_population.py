@@ -81,3 +81,11 @@ def test_some_hosts_gain_protocols_as_the_weeks_pass():
 def test_a_lab_that_cannot_fit_is_refused(arguments):
     with pytest.raises(InputError):
         population(*arguments)
+
+
+def test_one_host_in_fifty_moves_each_week_and_keeps_its_own_name():
+    before, after = (
+        {host.certificate.common_name: host.ip for host in population(200, 0, week)} for week in (3, 4)
+    )
+    own = (name for name in before.keys() & after.keys() if name.startswith("dns.host-"))
+    assert sum(before[name] != after[name] for name in own) == 4

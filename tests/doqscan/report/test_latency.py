@@ -2,7 +2,7 @@
 
 import re
 
-from tests.doqscan.measure.rig import sample, store
+from tests.doqscan.campaigns.queries.rig import sample, store
 from tests.doqscan.report.test_report import HOSTILE, report
 from tests.inventories import address, opt_out, scan
 

@@ -122,7 +122,7 @@ async def test_an_incomplete_week_is_marked_wherever_it_shows(inventory):
 def test_a_line_does_not_dip_through_an_incomplete_week(monkeypatch):
     drawn = []
     monkeypatch.setattr(charts, "weekly_axis", lambda axes, *_: drawn.extend(axes.lines))
-    charts.weekly_lines("", {"DoQ": {week(0): 10, week(1): 2, week(2): 12}}, {week(1)})
+    charts.weekly_lines("", {"DoQ": {week(0): 10, week(1): 2, week(2): 12}}, {week(1)}).render("svg")
     assert [(line.get_linestyle(), list(line.get_ydata())) for line in drawn] == [
         ("-", [10, 12]),
         ("None", [2]),

@@ -3,6 +3,7 @@
 import csv
 import json
 import signal
+import socket
 from ipaddress import ip_address
 
 import dns.message
@@ -16,6 +17,7 @@ from doqscan.stub.settings import StubSettings, parse_listener
 from doqscan.stub.upstreams import read_upstreams, saved_upstreams
 from tests.commands import started
 from tests.doqscan.stub.rig import free_port
+from tests.inventories import record, scan
 from tests.lab import CA_FILE, Host, serving
 from tests.names import name_server
 from tests.waiting import eventually
@@ -117,3 +119,29 @@ def test_it_looks_up_its_upstream_resolves_and_prints_its_table_when_stopped(sea
     counts = {"sites": 1, "share": 1, "queries": 1, "wins": 1, "failures": 0}
     assert row == {"upstream": "quic://dns.lab.test:853", "state": "up", **counts}
     assert "quic://absent.lab.test:853 is left out" in log.read_text() and "private" not in log.read_text()
+
+
+def test_systemd_is_told_once_it_listens(sealed, tmp_path, monkeypatch):
+    monkeypatch.setenv("NOTIFY_SOCKET", f"@doqscan-{(port := free_port())}")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0doqscan-{port}")
+        systemd.settimeout(60)
+        with started(
+            "stub", "--upstream", "127.0.0.2", "--listen", port, "--allow-reserved", log=tmp_path / "log"
+        ):
+            assert systemd.recv(100) == b"READY=1"
+            assert dns.query.tcp(dns.message.make_query("localhost", "A"), "127.0.0.1", 20, port).answer
+
+
+async def test_the_stub_and_pages_warn_of_those_whom_the_latest_audit_caught_lying(doqscan, inventory):
+    def audited(*verdicts):
+        return [record(host, audit={"honest": honest}) for host, honest in enumerate(verdicts, 1)]
+
+    await scan(inventory, 0, audited(True, False, False, True))
+    doqscan("targets", "--save", "picked")
+    await scan(inventory, 1, audited(False, True, None, True))
+    warning = "the audit caught 127.9.0.1, 127.9.0.3 giving false answers"
+    assert warning in doqscan("stub", "--targets", "picked", "--dry-run").stderr
+    workers = ("--distribute", "--vantage", "unmanned", "--allow-reserved")
+    assert warning in doqscan("pages", "a.test", "--targets", "picked", *workers).stderr
+    assert "audit" not in doqscan("pages", "a.test", "--resolver", "127.9.0.2", *workers).stderr

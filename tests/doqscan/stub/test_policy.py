@@ -7,11 +7,11 @@ from collections import Counter
 import pytest
 
 from blocklists.errors import DoqscanError
+from doqscan.forwarding.wire import CD, Question
 from doqscan.stub.decoys import LONGEST_DELAY, VISIT_SECONDS, Decoys
 from doqscan.stub.names import to_text, to_wire
 from doqscan.stub.pins import Pins, load_pins, save_pins
 from doqscan.stub.policy import Policy
-from doqscan.stub.wire import CD, Question
 
 LABELS = [f"udp://127.0.8.{number}:53" for number in range(8)]
 POPULAR = [f"top{rank}.test" for rank in range(1, 601)]

@@ -5,6 +5,7 @@ import logging
 import socket
 import time
 import urllib.request
+from contextlib import ExitStack
 
 import dns.asyncquery
 import dns.flags
@@ -200,7 +201,10 @@ async def test_decoys_follow_the_real_query_and_look_like_it(home, patient):
         await ours.ask("rare.test", "AAAA", want_dnssec=True)
         await until(lambda: len(server.queries) >= 5)
     assert server.names[:2] == ["www.top7.test", "rare.test"] and len({*server.names[2:]} & {*popular}) == 3
-    shapes = {(q.question[0].rdtype, q.flags, q.ednsflags, q.payload, q.options) for q in server.queries[1:]}
+    shapes = {
+        (q.question[0].rdtype, q.flags, q.ednsflags, q.payload, *map(str, q.options))
+        for q in server.queries[1:]
+    }
     assert (len(shapes), ours.resolver.inserted) == (1, 3)
 
 
@@ -238,3 +242,24 @@ async def test_the_metrics_count_each_upstream(home, patient):
         [2, 1, 3, 2, 0],
     ]
     assert found["queries_total", "cached"] == 1 and found["upstream_median_seconds", servers[1].url] >= 0.05
+
+
+async def test_clients_that_never_read_share_one_bound_and_a_reader_is_still_served(monkeypatch):
+    monkeypatch.setattr(listeners, "_MAX_ALL_UNSENT", 100_000)
+    at, waiting = endpoint("127.0.0.1", free_port()), []
+    async with listeners.listening(at, AddressSet.of("127.0.0.1"), lambda *query: waiting.append(query[2])):
+        with ExitStack() as stack:
+            for count in range(1, 5):
+                client = stack.enter_context(socket.socket())
+                client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2048)
+                client.connect((str(at.ip), at.port))
+                client.send(framed(wire_for("a.test")))
+                await until(lambda count=count: len(waiting) == count)
+            transports = [respond.__self__._transport for respond in waiting]
+            for transport, respond, size in zip(
+                transports, waiting, (50_000, 65_000, 40_000, 12), strict=True
+            ):
+                transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2048)
+                respond(bytes(size))
+            assert [transport.is_closing() for transport in transports] == [False, True, False, False]
+            assert client.recv(100) == framed(bytes(12))

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from doqscan.forwarding.wire import Malformed, Outgoing, Question, Reply, read_request
 from doqscan.stub.cache import Cache
 from doqscan.stub.local import local_reply
 from doqscan.stub.names import site_of, to_text, to_wire
-from doqscan.stub.wire import Malformed, Outgoing, Question, Reply, read_request
 from verifier.failures import AttemptFailed
 
 QUERY = dns.message.make_query("wWw.Example.TEST", "MX", use_edns=0, id=7)
@@ -53,6 +53,7 @@ def test_records_pass_whole_and_age_and_the_options_of_the_hop_stay_behind():
     options = [
         dns.edns.CookieOption(b"12345678", b"12345678"),
         dns.edns.EDEOption(3),
+        dns.edns.GenericOption(65001, b"tracker"),
         dns.edns.ECSOption("127.0.0.0", 8),
     ]
     reply = OUTGOING.read(
@@ -99,6 +100,37 @@ def test_udp_answers_are_truncated_past_the_clients_size(payload, fits):
         [],
         query.edns,
     )
+
+
+GLUE = [f"ns{number}.example.test. 60 AAAA ::{number}" for number in range(60)]
+CUT = "example.test. 60 NS ns0.example.test."
+
+
+@pytest.mark.parametrize(
+    ("sections", "expected"),
+    [
+        (([MX], [CUT], GLUE[:3]), ("QR RD RA", [1, 1, 3])),
+        (([MX], [CUT], GLUE), ("QR RD RA", [1, 1, 0])),
+        (([], [CUT], GLUE), ("QR TC RD RA", [0, 0, 0])),
+        (([MX.replace("10", str(n)) for n in range(90)], [], GLUE), ("QR TC RD RA", [0, 0, 0])),
+    ],
+    ids=["fits", "extras", "referral", "answer"],
+)
+def test_additional_records_are_dropped_before_an_answer_is_truncated(sections, expected):
+    reply = OUTGOING.read(from_upstream(*sections))
+    response = dns.message.from_wire(REQUEST.answer(reply, age=1, over_udp=True))
+    assert (dns.flags.to_text(response.flags), [len(each) for each in response.sections[1:]]) == expected
+    assert (response.edns, len(dns.message.from_wire(REQUEST.answer(reply)).additional)) == (
+        0,
+        len(sections[2]),
+    )
+
+
+@given(st.lists(st.tuples(st.sampled_from([3, 5, 8, 10, 11, 12, 14, 65001]), st.binary(max_size=20))))
+def test_of_a_clients_options_only_an_empty_nsid_goes_upstream(options):
+    opt = b"".join(code.to_bytes(2) + len(data).to_bytes(2) + data for code, data in options)
+    question = read_request(QUERY.to_wire()[:-2] + len(opt).to_bytes(2) + opt).question
+    assert question == REQUEST.question._replace(options=b"\0\3\0\0" * (3 in dict(options)))
 
 
 def changed(**fields):

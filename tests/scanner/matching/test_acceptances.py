@@ -10,7 +10,7 @@ from scapy.layers.inet import TCP
 from blocklists.sets import AddressSet
 from blocklists.spans import integers, unpack
 from scanner.matching.acceptances import AcceptanceValidator, SequenceNumbers
-from scanner.matching.replies import Datagram
+from scanner.matching.findings import Datagram
 from scanner.settings import ScanSettings
 from scanner.targets.order import Order
 
@@ -27,10 +27,12 @@ def segment(sequence, flags="SA"):
     return bytes(TCP(flags=flags, ack=(sequence + 1) % 2**32, chksum=0))
 
 
-def judge(*segments, ip=HOST, port=853, excluded=(), known=()):
+def judge(*segments, ip=HOST, port=853, excluded=(), known=(), start=0):
     address = ip_address(ip)
     arrived = [Datagram(address.packed, port, one) for one in segments]
-    return AcceptanceValidator(ORDER, b"key", known).judge(arrived, address.version, AddressSet.of(*excluded))
+    return AcceptanceValidator(ORDER, b"key", known, start).judge(
+        arrived, address.version, AddressSet.of(*excluded)
+    )
 
 
 @pytest.mark.parametrize("ip", [HOST, "::1"])
@@ -48,6 +50,12 @@ def test_a_flood_of_acceptances_draws_only_six_resets():
 def test_an_address_that_accepted_before_a_resume_is_reset_but_not_new():
     found = judge(segment(number()), known=judge(segment(number())).steps)
     assert (found.steps, len(found.to_reset)) == ([], 1)
+
+
+def test_an_acceptance_from_before_the_start_is_reset_but_not_new():
+    [step] = judge(segment(number())).steps
+    at, behind = (judge(segment(number()), start=start) for start in (step, step + 1))
+    assert (at.steps, behind.steps, len(behind.to_reset)) == ([step], [], 1)
 
 
 @pytest.mark.parametrize(

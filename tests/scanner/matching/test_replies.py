@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from blocklists.sets import AddressSet
 from blocklists.spans import unpack
+from scanner.matching.findings import Datagram
 from scanner.matching.pool import Pool
-from scanner.matching.replies import Datagram, Validator
+from scanner.matching.replies import Validator
 from scanner.quic import V1, V2, draft, parse_long_header
 from scanner.settings import ScanSettings
 from scanner.targets.order import Order

@@ -16,6 +16,7 @@ from verifier.certificates.chain import Authorities, names_to_try
 HERE = ip_address("127.0.0.1")
 ROOT = make_certificate("Root", [], ca=True)
 MIDDLE = make_certificate("Middle", [], ca=True, issuer=ROOT)
+OLD = make_certificate("Old", [], ca=True, issuer=ROOT, days=(-9, -1))
 SANS = [x509.DNSName("www.example.test"), x509.DNSName("*.dns.test"), x509.IPAddress(HERE)]
 LEAF = make_certificate("Résolveur, Inc", SANS, issuer=MIDDLE)
 
@@ -42,20 +43,35 @@ def test_the_fields_agree_with_cryptography(authorities):
 
 
 @pytest.mark.parametrize(
-    ("pairs", "trusted"),
+    ("pairs", "problem"),
     [
-        ((LEAF, MIDDLE), True),
-        ((LEAF, ROOT, MIDDLE), True),
-        ((LEAF,), False),
-        ((make_certificate(),), False),
-        ((make_certificate(issuer=ROOT, days=(-9, -1)),), False),
-        ((make_certificate(issuer=ROOT, days=(1, 9)),), False),
-        ((make_certificate(issuer=LEAF), LEAF, MIDDLE), False),
-        ((make_certificate(issuer=(other := make_certificate("Root", [], ca=True))), other), False),
+        ((LEAF, MIDDLE), None),
+        ((LEAF, ROOT, MIDDLE), None),
+        ((LEAF,), "unknown_issuer"),
+        ((make_certificate(),), "self_signed"),
+        ((make_certificate(days=(-9, -1)),), "self_signed"),
+        ((make_certificate(issuer=ROOT, days=(-9, -1)),), "expired"),
+        ((make_certificate(issuer=ROOT, days=(1, 9)),), "not_yet_valid"),
+        ((make_certificate(issuer=LEAF), LEAF, MIDDLE), "invalid"),
+        (
+            (make_certificate(issuer=(other := make_certificate("Root", [], ca=True))), other),
+            "invalid",
+        ),
+        ((make_certificate(issuer=OLD), OLD), "expired"),
+        ((make_certificate(issuer=(OLD[0], LEAF[1])), OLD), "invalid"),  # forged, under an expired issuer
+        (
+            (
+                make_certificate(
+                    sans=[x509.DNSName(f"{n}.dns.example.test") for n in range(999)], issuer=ROOT
+                ),
+            ),
+            None,
+        ),
     ],
 )
-def test_trust_needs_a_chain_in_date_to_one_of_our_roots(authorities, pairs, trusted):
-    assert authorities.describe(chain(*pairs), HERE, None).trusted is trusted
+def test_trust_needs_a_chain_in_date_to_one_of_our_roots(authorities, pairs, problem):
+    found = authorities.describe(chain(*pairs), HERE, None)
+    assert (found.trusted, found.problem) == (problem is None, problem)
 
 
 def test_a_private_root_is_not_trusted_by_default():

@@ -1,5 +1,6 @@
 """What the verifier sends to a DoQ server, and what it makes of the replies."""
 
+import asyncio
 from itertools import pairwise
 
 import dns.edns
@@ -44,7 +45,18 @@ async def test_each_further_alpn_costs_one_connection_and_the_versions_none():
         (record,) = await verified(server.endpoint)
     assert (record.alpns, record.versions) == (("doq", "doq-i03", "dq"), ("v1", "v2", "draft-29"))
     assert record.exhaustive
-    assert len(server.visits) == 3 + 1
+    assert len(server.visits) == 3 + 1 + 1  # the last is the post-quantum handshake
+
+
+async def test_a_server_that_is_slow_to_take_up_the_post_quantum_handshake_still_gets_a_verdict():
+    class Slow(DoqServer):
+        def datagram_received(self, data, address):
+            is_later = address != next(iter(self.visits), address)
+            asyncio.get_running_loop().call_later(1.5 * is_later, super().datagram_received, data, address)
+
+    async with listening(Slow()) as server:
+        (record,) = await verified(server.endpoint, timeout=10)  # a second's silence means no elsewhere
+    assert record.post_quantum is True
 
 
 async def test_versions_are_tried_one_by_one_where_none_are_negotiated():
@@ -68,7 +80,7 @@ async def test_a_host_has_one_doq_connection_at_a_time_over_all_its_ports():
         await verified(one.endpoint, other.endpoint)
         visits = sorted([*one.visits.values(), *other.visits.values()], key=lambda visit: visit.opened)
         await until(lambda: all(visit.closed for visit in visits))
-    assert len(visits) == 5
+    assert len(visits) == 7
     assert all(earlier.closed <= later.opened for earlier, later in pairwise(visits))
 
 

@@ -47,6 +47,17 @@ async def test_a_protocol_that_was_not_probed_is_null():
     assert [row["status"], row["dox"], row["protocols"]["dot"], record.verified] == [None, None, None, False]
 
 
+@pytest.mark.parametrize(
+    ("protocols", "status", "sent"), [(("do53_udp", "do53_tcp"), "resolves", 4), (("do53_udp",), "failed", 2)]
+)
+async def test_udp_gets_four_tries_where_tcp_shows_a_server(sealed, protocols, status, sent):
+    lossy = UdpServer(lambda data: [answer_to(data).to_wire()] * (len(lossy.received) > 3))
+    async with accepting() as tcp, listening(lossy, port=tcp.port):
+        settings = {"protocols": protocols, "do53_port": tcp.port, "timeout": 0.4}
+        (record,) = await verified(CLOSED_PORT, **settings)
+    assert (record.protocols["do53_udp"].status, len(lossy.received)) == (status, sent)
+
+
 async def test_an_address_is_probed_once_however_far_apart_its_ports_come():
     between = [endpoint(f"127.0.7.{number}", 9) for number in range(1, 20)]
     async with listening(UdpServer()) as do53, listening(DoqServer()) as doq:
@@ -56,6 +67,8 @@ async def test_an_address_is_probed_once_however_far_apart_its_ports_come():
     assert (first.status, last.status) == ("failed", "resolves")
     assert first.protocols == last.protocols and last.protocols["do53_udp"].supported
     assert len(do53.received) == 2  # the query, and DDR
+    began, ended = first.survey_span
+    assert last.survey_span == (began, ended) and began < ended and "survey_span" not in last.to_json()
 
 
 async def test_a_stray_datagram_does_not_hide_the_answer():

@@ -119,7 +119,7 @@ def test_no_two_libraries_share_a_fingerprint_and_each_signature_names_its_sourc
             ]
             assert library_of(handshake_fingerprint(encoded(words))) == signature.library
     libraries = {signature.library for signature in signatures()}
-    assert libraries == {"ngtcp2", "quinn", "quic-go", "aioquic", "quiche", "msquic"}
+    assert libraries == {"ngtcp2", "quinn", "quic-go", "aioquic", "quiche", "msquic", "openssl"}
 
 
 def test_labelling_loads_no_quic_stack():
@@ -169,3 +169,8 @@ async def test_a_close_tells_the_library_too_and_silence_tells_nothing():
     assert closed.quic_fingerprint == "close:178:ClientHello has no common ALPN protocol"
     assert closed.quic_library == "aioquic"
     assert (silent.quic_fingerprint, silent.quic_library) == (None, None)
+
+
+def test_openssl_is_told_by_its_order():
+    assert library_of("order:c-0-f-1-3-e=2-4-5-6-7-8-9") == "openssl"
+    assert library_of("order:0-f-1-3-e=2-a=4-b=20-4-5-6-7-8-9") == "openssl"

@@ -10,12 +10,12 @@ import dns.rdatatype
 import dns.rrset
 
 from blocklists.gate import Gate
+from doqscan.campaigns.pages.load import Load
+from doqscan.campaigns.pages.settings import PageSettings
+from doqscan.campaigns.storage import create_campaign
+from doqscan.forwarding.wire import read_reply
 from doqscan.inventory.writing.samples import SampleWriter
-from doqscan.measure.campaigns import create_campaign
-from doqscan.pages.load import Load
-from doqscan.pages.settings import PageSettings
-from doqscan.stub.wire import read_reply
-from tests.doqscan.measure.rig import targets
+from tests.doqscan.campaigns.queries.rig import targets
 from tests.inventories import address
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from blocklists.errors import DoqscanError
-from doqscan.pages.keeper import Keeper
-from tests.doqscan.pages.rig import alive, descendants
+from doqscan.campaigns.pages.keeper import Keeper
+from tests.doqscan.campaigns.pages.rig import alive, descendants
 from tests.waiting import eventually
 
 # As Chromium's crash handler does, one child leaves its parent and its session.
@@ -22,7 +22,7 @@ sleep 60
 """
 OWNER = """
 import asyncio, sys, time
-from doqscan.pages.keeper import Keeper
+from doqscan.campaigns.pages.keeper import Keeper
 keeper = Keeper()
 print(*asyncio.run(keeper.start(sys.argv[1])), flush=True)
 time.sleep(60)

@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from doqscan.pages import lookups as module
-from doqscan.pages.listener import ADDRESS, listening
-from doqscan.pages.load import LoadFailed
-from doqscan.pages.lookups import Lookups, Query, time_in_dns
-from doqscan.stub.wire import read_request
-from tests.doqscan.pages.rig import Zone
+from doqscan.campaigns.pages import lookups as module
+from doqscan.campaigns.pages.listener import ADDRESS, listening
+from doqscan.campaigns.pages.load import LoadFailed
+from doqscan.campaigns.pages.lookups import Lookups, Query, time_in_dns
+from doqscan.forwarding.wire import read_request
+from tests.doqscan.campaigns.pages.rig import Zone
 from verifier.contact import ContactRule
 from verifier.failures import Paused
 

@@ -1,6 +1,7 @@
 """Rounds of loads through real resolvers, with a stand-in that only makes a browser's look-ups."""
 
 import asyncio
+import re
 import time
 from contextlib import nullcontext
 from ipaddress import ip_address
@@ -10,25 +11,31 @@ import dns.message
 import pytest
 
 from blocklists.gate import Gate
+from doqscan.campaigns.pages.driver import Timing
+from doqscan.campaigns.pages.load import Cause, LoadFailed
+from doqscan.campaigns.pages.rounds import PageLoads
+from doqscan.campaigns.pages.settings import PageSettings
+from doqscan.campaigns.targets import targets_at
+from doqscan.forwarding.wire import read_request
 from doqscan.lab.sites import ADDRESSES, COMPLEX, SIMPLE
-from doqscan.pages.driver import Timing
-from doqscan.pages.load import Cause, LoadFailed
-from doqscan.pages.rounds import PageLoads
-from doqscan.pages.settings import PageSettings
-from doqscan.stub.wire import read_request
-from tests.doqscan.measure.rig import PATIENT, targets
-from tests.lab import EVERYTHING, Host, serving
+from tests.doqscan.campaigns.queries.rig import PATIENT
+from tests.doqscan.forwarding.rig import losing
+from tests.lab import CA_FILE, EVERYTHING, Certificate, Host, serving
 from tests.waiting import eventually
 from verifier.failures import Paused
-from verifier.record import PROTOCOLS
+from verifier.record import PROTOCOLS, Endpoint, Problem
 
 FULL = Host("127.53.0.1", protocols=EVERYTHING, zero_rtt=True)
 ONLY_DOQ = Host("127.53.0.2")
+NAMED = Host("127.53.0.3", protocols=EVERYTHING, needs_name=True)
+OLD = Host("127.53.0.4", protocols=EVERYTHING, tls12=True)
+SELF_SIGNED = Host("127.53.0.6", protocols=EVERYTHING, certificate=Certificate(trusted=False))
+WITH_TOKENS = Host("127.53.0.5", new_token=True)
 
 
 @pytest.fixture(scope="module", autouse=True)
 def lab(sealed):
-    with serving([FULL, ONLY_DOQ]):
+    with serving([FULL, ONLY_DOQ, NAMED, OLD, WITH_TOKENS, SELF_SIGNED]):
         yield
 
 
@@ -49,12 +56,17 @@ class StandIn:
         return Timing(start, None, 1000 * (time.time() - start), url, 0)
 
 
-async def run(*hosts, browser=None, gate=None, done=(), **options):
+async def run(*hosts, browser=None, gate=None, done=(), name=None, ca_file=None, **options):
     defaults = {"pages": (SIMPLE,), "protocols": ("doq",), "loads": 2, "timeout": PATIENT}
     settings, loads, browser = PageSettings(**defaults | options), [], browser or StandIn()
     with gate or Gate(allow_reserved=True) as opened:
-        resolvers = targets([host.ip for host in hosts], settings)
-        rounds = PageLoads(resolvers, settings, opened, "here", lambda: nullcontext(browser), loads.append)
+        ips = [ip_address(host.ip) for host in hosts]
+        resolvers = targets_at(
+            [Endpoint(ip, 853) for ip in ips], settings, [(ip, name) for ip in ips if name]
+        )
+        rounds = PageLoads(
+            resolvers, settings, opened, "here", lambda: nullcontext(browser), loads.append, ca_file
+        )
         await (rounds.run_round(1, done) if done else rounds.run())
     return loads
 
@@ -135,3 +147,32 @@ async def test_a_seed_repeats_the_order_and_rounds_differ():
     assert first == second
     assert first[:10] != first[10:]
     assert sorted(first[:10]) == sorted(first[10:]) == sorted(set(first))
+
+
+@pytest.mark.parametrize(("name", "failure"), [(None, None), ("other.test", "dns_error")])
+async def test_a_resolver_that_rejects_its_own_name_is_asked_under_no_other(name, failure):
+    [load] = await run(NAMED, name=name, protocols=("doh",), loads=1)
+    assert load.failure == failure
+
+
+async def test_tls_12_is_not_resumed_as_in_single_queries():
+    loads = await run(OLD, protocols=("dot", "doh"))
+    assert [(load.failure, load.connections, load.resumed) for load in loads] == [(None, 1, False)] * 4
+
+
+async def test_a_token_is_tested_once_and_in_no_timed_load(monkeypatch):
+    tokens = losing(monkeypatch, lambda session: session.token)
+    loads = await run(WITH_TOKENS, browser=(browser := StandIn()), pages=(SIMPLE, COMPLEX))
+    assert [(load.failure, load.resumed) for load in loads] == [(None, True)] * 4
+    assert (len(browser.urls), tokens) == (7, [True, False, True] + [False] * 6)
+
+
+@pytest.mark.parametrize("ca_file", [str(CA_FILE), None], ids=["the lab's root", "Mozilla's roots"])
+async def test_an_untrusted_resolver_gets_one_warning_and_is_measured(caplog, ca_file):
+    loads = await run(FULL, SELF_SIGNED, ca_file=ca_file, protocols=("doq", "dot", "do53_udp"), loads=1)
+    assert [load.failure for load in loads] == [None] * 6
+    reasons = [(SELF_SIGNED.ip, Problem.SELF_SIGNED), *[(FULL.ip, Problem.UNKNOWN_ISSUER)] * (not ca_file)]
+    assert sorted(re.sub("over (doq|dot) ", "", message) for message in caplog.messages) == sorted(
+        f"the certificate of {ip} is not trusted: {problem.words}; it is measured all the same"
+        for ip, problem in reasons
+    )

@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blocklists.errors import InputError
+from doqscan.campaigns.pages import chromium
+from doqscan.campaigns.pages.programs import Missing, find_programs
+from doqscan.campaigns.pages.settings import PageSettings, page_url
 from doqscan.cli.commands.uses.pages import cli
 from doqscan.operations.doctor import check_browser
-from doqscan.pages import chromium
-from doqscan.pages.programs import Missing, find_programs
-from doqscan.pages.settings import PageSettings, page_url
 
 RESOLVER = ("--resolver", "127.53.0.1", "--allow-reserved")
 
@@ -81,9 +81,23 @@ def test_a_dry_run_needs_no_browser_and_makes_no_inventory(tmp_path, home, monke
     assert not home.exists()
 
 
+def test_resolvers_are_picked_out_of_a_document_whatever_column_the_pages_are_in(tmp_path):
+    (tmp_path / "top.csv").write_text("site,owner\na.test,b.test\n")
+    (tmp_path / "providers.md").write_text(
+        "# Providers\n\nSee [them](https://web.test/).\n\n"
+        "| One | `quic://127.53.0.7` |\n| Two | `quic://127.53.0.8:784` |\n"
+    )
+    plan = pages(
+        *("-i", tmp_path / "top.csv", "--column", "site", "--resolver-file", tmp_path / "providers.md"),
+        *(*RESOLVER, "--dry-run", "--format", "jsonl"),
+    )
+    assert [json.loads(plan)[key] for key in ("addresses", "pages")] == [3, 1]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        (("-i", "-", "--resolver-file", "-"), "only one list can come from standard input"),
         (RESOLVER, "give the pages to load"),
         (("a.test",), "give one of these"),
         (("a.test", *RESOLVER, "--targets", "study"), "give one of these"),

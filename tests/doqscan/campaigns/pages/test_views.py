@@ -2,11 +2,11 @@
 
 from decimal import Decimal
 
-from doqscan.pages.summary import Summary
+from doqscan.campaigns.pages.summary import Summary
 from doqscan.report.pages import pages
 from doqscan.report.snapshot import take_snapshot
+from tests.doqscan.campaigns.pages.rig import load, store
 from tests.doqscan.inventory.test_docs import blocks
-from tests.doqscan.pages.rig import load, store
 from tests.doqscan.report.test_latency import labels
 from tests.doqscan.report.test_report import report
 from tests.inventories import address, rows

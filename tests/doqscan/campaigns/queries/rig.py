@@ -5,12 +5,12 @@ from datetime import UTC, datetime
 from ipaddress import ip_address
 
 from blocklists.gate import Gate
+from doqscan.campaigns.queries.rounds import Measurement
+from doqscan.campaigns.queries.sample import Sample
+from doqscan.campaigns.queries.settings import MeasureSettings
+from doqscan.campaigns.storage import create_campaign
+from doqscan.campaigns.targets import targets_at
 from doqscan.inventory.writing.samples import SampleWriter
-from doqscan.measure.campaigns import create_campaign
-from doqscan.measure.rounds import Measurement
-from doqscan.measure.sample import Sample
-from doqscan.measure.settings import MeasureSettings
-from doqscan.measure.targets import targets_at
 from tests.inventories import address
 from verifier.record import Endpoint
 

@@ -6,12 +6,13 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from doqscan.campaigns.queries.kind import Queries
+from doqscan.campaigns.storage import cancel_campaign
 from doqscan.jobs.cluster.campaign import round_kind, start_campaign, take_round
 from doqscan.jobs.cluster.distribute import Machine
 from doqscan.jobs.cluster.queue import Queue, payload_of
 from doqscan.lab.hosts import Service
-from doqscan.measure.campaigns import cancel_campaign
-from tests.doqscan.measure.rig import new_campaign
+from tests.doqscan.campaigns.queries.rig import new_campaign
 from tests.inventories import opt_out, rows
 from tests.lab import DO53, Host, serving
 
@@ -43,7 +44,9 @@ async def until(inventory, condition):
 async def due_jobs(inventory, vantage="here"):
     queue = Queue(inventory)
     try:
-        return [payload_of(job) for _ in range(3) if (job := await queue.take([round_kind(vantage)]))]
+        return [
+            payload_of(job) for _ in range(3) if (job := await queue.take([round_kind(vantage, Queries())]))
+        ]
     finally:
         queue.close()
 
@@ -75,7 +78,9 @@ async def test_the_round_of_a_killed_worker_is_finished_with_nothing_measured_tw
     with ExitStack() as stack:
         stack.enter_context(serving([Host("127.53.73.9", service=Service.SILENT)]))
         options = {"protocols": ["doq"], "timeout": 2}
-        await start_campaign(inventory, await new_campaign(inventory, [*IPS, "127.53.73.9"], **options))
+        await start_campaign(
+            inventory, await new_campaign(inventory, [*IPS, "127.53.73.9"], **options), Queries()
+        )
         with worker("here") as first:
             await until(inventory, "count(*) > 0 FROM samples")
             first.kill()
@@ -87,9 +92,9 @@ async def test_the_round_of_a_killed_worker_is_finished_with_nothing_measured_tw
 
 async def test_a_repeated_round_asks_only_for_what_is_missing(inventory, monkeypatch):
     campaign = await new_campaign(inventory, IPS, **QUICK)
-    await start_campaign(inventory, campaign)
+    await start_campaign(inventory, campaign, Queries())
     payload = {"campaign": campaign.id, "round": 1}
-    await take_round(inventory, Machine("here"), payload)
+    await take_round(inventory, Machine("here"), payload, Queries())
     await inventory.pool.execute(
         "UPDATE campaign_rounds SET finished = NULL; DELETE FROM samples WHERE port = 53"
     )
@@ -97,17 +102,17 @@ async def test_a_repeated_round_asks_only_for_what_is_missing(inventory, monkeyp
     monkeypatch.setattr(
         "doqscan.inventory.writing.samples.SampleWriter.add", lambda _, samples: added.extend(samples)
     )
-    await take_round(inventory, Machine("here"), payload)
+    await take_round(inventory, Machine("here"), payload, Queries())
     assert [sample["protocol"] for sample in added] == ["do53_udp"] * len(IPS)
 
 
 async def test_overdue_rounds_do_not_run_in_a_burst(inventory):
     campaign = await new_campaign(inventory, IPS[:1], rounds=84, every=7200, **QUICK)
-    await start_campaign(inventory, campaign)
+    await start_campaign(inventory, campaign, Queries())
     await inventory.pool.execute("UPDATE campaign_rounds SET due = due - interval '3 days'")
     [payload] = await due_jobs(inventory)
     for _ in range(2):
-        await take_round(inventory, Machine("here"), payload)
+        await take_round(inventory, Machine("here"), payload, Queries())
     assert await due_jobs(inventory) == []
     waiting = "SELECT round, due - now() BETWEEN '110m' AND '2h' FROM campaign_rounds WHERE finished IS NULL"
     assert await rows(inventory, waiting) == [(2, True)]
@@ -115,9 +120,9 @@ async def test_overdue_rounds_do_not_run_in_a_burst(inventory):
 
 async def test_a_cancelled_campaign_measures_and_schedules_nothing(inventory):
     campaign = await new_campaign(inventory, IPS, rounds=2, **QUICK)
-    await start_campaign(inventory, campaign)
+    await start_campaign(inventory, campaign, Queries())
     await cancel_campaign(inventory, campaign.id)
     [payload] = await due_jobs(inventory)
-    await take_round(inventory, Machine("here"), payload)
+    await take_round(inventory, Machine("here"), payload, Queries())
     assert await rows(inventory, "SELECT samples, next_due FROM campaign_overview") == [(0, None)]
     assert await due_jobs(inventory) == []

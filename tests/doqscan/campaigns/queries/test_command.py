@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from doqscan.lab.population import population
-from tests.doqscan.measure.rig import printed
+from tests.doqscan.campaigns.queries.rig import printed
 from tests.inventories import rows
 from tests.lab import DOX, Host, serving
 from tests.postgres import query
@@ -112,3 +112,21 @@ async def test_a_stopped_measurement_has_stored_all_that_it_printed(hosts, doqsc
 )
 def test_bad_input_gets_one_clear_error(doqscan, database_url, arguments, words):
     assert words in doqscan("measure", *arguments.split(), status=2).stderr.splitlines()[-1]
+
+
+def test_a_row_for_each_resolver_has_its_own_counts_and_medians(hosts, doqscan, database_url):
+    absent = "127.53.72.10"
+    flags = ("--protocols", "doq,do53_tcp", "--rounds", 3, "--max-lag", 60000, "--format", "jsonl")
+    found = printed(
+        doqscan(
+            "measure", absent, NAMED.ip, HOST.ip, "--sni", "dns.lab.test", *HERE, *flags, "--per-resolver"
+        )
+    )
+    assert [(row["ip"], row["protocol"], row["samples"], row["failed"]) for row in found] == [
+        (ip, protocol, 3, 3 * (ip == absent))
+        for ip in (HOST.ip, NAMED.ip, absent)
+        for protocol in ("do53_tcp", "doq")
+    ]
+    medians = "SELECT percentile_cont(0.5) WITHIN GROUP (ORDER BY total_ms) AS ms FROM samples"
+    stored = query(database_url, f"{medians} GROUP BY ip, protocol ORDER BY ip, protocol")
+    assert [row["total_ms"] for row in found] == pytest.approx([row["ms"] for row in stored], abs=0.001)

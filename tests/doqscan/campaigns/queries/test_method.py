@@ -11,14 +11,14 @@ from itertools import groupby, pairwise
 import pytest
 
 from blocklists.gate import Gate
+from doqscan.campaigns.queries import method
+from doqscan.campaigns.queries.rounds import Measurement
+from doqscan.campaigns.queries.settings import MeasureSettings
+from doqscan.campaigns.queries.stamps import StampedSocket
+from doqscan.campaigns.targets import targets_at
 from doqscan.lab.hosts import Fault
-from doqscan.measure import method
-from doqscan.measure.rounds import Measurement
-from doqscan.measure.settings import MeasureSettings
-from doqscan.measure.stamps import StampedSocket
-from doqscan.measure.targets import targets_at
 from scanner.quic import V2
-from tests.doqscan.measure.rig import PATIENT, measure
+from tests.doqscan.campaigns.queries.rig import PATIENT, measure
 from tests.lab import EVERYTHING, Host, serving
 from verifier.clients.amplification import AmplificationWatch
 from verifier.clients.link import Link, UdpLink
@@ -208,14 +208,14 @@ def stall(monkeypatch):
 
     def stalling(*arguments):
         client, link = watched_client(*arguments)
-        about_to_send = link._about_to_send
+        about_to_send = link.on_send
 
         def then_stall():
             about_to_send()
             if len(link.delays) == 1:
                 asyncio.get_running_loop().call_soon(time.sleep, 1)
 
-        link._about_to_send = then_stall
+        link.on_send = then_stall
         return client, link
 
     monkeypatch.setattr(method, "watched_client", stalling)

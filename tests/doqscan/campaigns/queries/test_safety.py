@@ -13,11 +13,11 @@ import pytest
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
+from doqscan.campaigns.queries.rounds import Measurement
+from doqscan.campaigns.queries.settings import MeasureSettings
+from doqscan.campaigns.storage import create_campaign
 from doqscan.exclusions.settings import GateSettings
-from doqscan.measure.campaigns import create_campaign
-from doqscan.measure.rounds import Measurement
-from doqscan.measure.settings import MeasureSettings
-from tests.doqscan.measure.rig import measure, targets
+from tests.doqscan.campaigns.queries.rig import measure, targets
 from tests.inventories import opt_out
 
 IP = "127.53.71.1"

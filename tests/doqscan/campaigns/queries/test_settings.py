@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blocklists.errors import InputError
-from doqscan.measure.rounds import next_due
-from doqscan.measure.settings import MeasureSettings
-from doqscan.measure.targets import Target, targets_at, targets_of
+from doqscan.campaigns.queries.settings import MeasureSettings
+from doqscan.campaigns.rounds import next_due
+from doqscan.campaigns.targets import Target, targets_at, targets_of
 from verifier.record import PROTOCOLS, Endpoint
 
 IP = ip_address("127.0.0.1")

@@ -9,7 +9,7 @@ from doqscan.inventory.connection import InventoryError
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.writing.samples import SampleWriter, load_spooled_samples
 from doqscan.location import Location
-from tests.doqscan.measure.rig import new_campaign, sample
+from tests.doqscan.campaigns.queries.rig import new_campaign, sample
 from tests.inventories import address, rows
 from tests.postgres import BundledPostgres
 

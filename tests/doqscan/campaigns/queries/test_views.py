@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from doqscan.measure.sample import COLUMNS
-from tests.doqscan.measure.rig import sample, store
+from doqscan.campaigns.queries.sample import COLUMNS
+from tests.doqscan.campaigns.queries.rig import sample, store
 from tests.inventories import address, rows
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[4]
 
 
 async def locate(inventory, number, host, continent):

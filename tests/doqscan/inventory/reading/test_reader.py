@@ -65,11 +65,11 @@ async def test_it_refuses_to_write_and_names_a_bad_argument(filled, database_url
         assert await inventory.sql("SELECT count(*) FROM active_optouts") == [{"count": 1}]
 
 
-async def test_the_documented_example_ends_in_a_data_frame(filled):
+async def test_the_documented_example_ends_in_a_data_frame(filled, home):
     [example] = [
         code
         for code in re.findall(r"```python\n(.*?)```", (DOCS / "api.md").read_text(), re.S)
-        if "pandas" in code
+        if "InventoryFrames" in code
     ]
-    printed = subprocess.check_output([sys.executable, "-c", example], text=True)
+    printed = subprocess.check_output([sys.executable, "-c", example], text=True, cwd=home.parent)
     assert printed.split() == ["resolvers", "country", "DE", "2", "NL", "2"]

@@ -99,3 +99,14 @@ async def test_the_command_keeps_types_and_every_column(inventory, doqscan, tmp_
     ]
     refused = doqscan("sql", "DROP TABLE scans CASCADE", status=2)
     assert (refused.stdout, "only reads" in refused.stderr) == ("", True)
+
+
+@pytest.mark.parametrize("end", ["", ";", " -- note", "; -- note\n"])
+def test_columns_of_a_domain_type_are_read_in_order(database_url, doqscan, end):
+    tables = "select table_name from information_schema.tables where table_name in ('scans', 'shards')"
+    assert doqscan("sql", f"{tables} order by 1 desc{end}").stdout == "table_name\nshards\nscans\n"
+
+
+def test_a_query_may_not_end_another_commands_session(database_url, doqscan):
+    ending = "SELECT PG_TERMINATE_BACKEND (pid) FROM pg_stat_activity"
+    assert "would stop another command" in doqscan("sql", ending, status=2).stderr

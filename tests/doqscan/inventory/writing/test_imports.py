@@ -17,7 +17,7 @@ from doqscan.inventory.weeks import in_utc
 from doqscan.inventory.writing.locations import fill_locations
 from doqscan.operations.metrics import exposition
 from scanner.quic import DOQ_PORTS
-from tests.inventories import address, import_files, opt_out, record, rows, scan, week
+from tests.inventories import ADOPTION, address, import_files, opt_out, record, rows, scan, week
 
 CHURN = (
     "SELECT gone, not_rescanned, complete FROM churn_weekly JOIN adoption_weekly USING (week) WHERE week = $1"
@@ -37,7 +37,7 @@ async def test_a_published_week_counts_responders_and_resolvers_and_nothing_else
     await load(0, [3, 4], verified=False, port=784)
     await load(0, [1, 3, 3])
     await load(1, [1])
-    assert await rows(inventory, "TABLE adoption_weekly") == [
+    assert await rows(inventory, ADOPTION) == [
         (week(0), 4, 2, *[None] * 6, True),
         (week(1), None, 1, *[None] * 6, True),
     ]
@@ -258,4 +258,4 @@ async def test_the_command_reads_masscan_from_standard_input(inventory, doqscan)
     masscan = "#masscan\nopen udp 853 127.9.0.1 1700000000\nopen udp 784 127.9.0.2 1700000000\n# end\n"
     assert "2 responder addresses" in doqscan("import", "-", "--date", "2021-07-07", input=masscan).stderr
     assert "nothing changed" in doqscan("import", "-", "--date", "2021-07-07", input=masscan).stderr
-    assert doqscan("trends").stdout.splitlines()[1] == "2021-07-05,2,,,,,,,,false"
+    assert doqscan("trends").stdout.splitlines()[1] == "2021-07-05,2,,,,,,,,false,,,,"

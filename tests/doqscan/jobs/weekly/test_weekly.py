@@ -10,6 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from doqscan.lab.hosts import GEO_FILE
 from doqscan.lab.population import population
 from tests.commands import started, value
+from tests.inventories import ADOPTION
 from tests.lab import Host, read_truth, serving
 from tests.postgres import query
 from tests.waiting import eventually
@@ -28,6 +29,7 @@ def configured(path, targets, more=""):
     return path
 
 
+@pytest.mark.long
 def test_three_lab_weeks_from_the_sample_configuration(doqscan, home, tmp_path):
     blocks = {
         str(ip_network(f"{host.ip}/24", strict=False))
@@ -74,15 +76,17 @@ def contents(url):
         for sql in (
             "SELECT id, week, partial, state, endpoints FROM scan_overview",
             "SELECT scan_id, ip, port, probe FROM responders ORDER BY 1, 2, 3, 4",
-            "SELECT scan_id, ip, port, record - 'time' FROM verifications ORDER BY 1, 2, 3",
+            "SELECT scan_id, ip, port, record - 'time' - 'first_packet_lost' - 'first_reply_stateless'"
+            " FROM verifications ORDER BY 1, 2, 3",
             "SELECT * FROM locations ORDER BY 1, 2",
             "SELECT week, stage, suspect FROM weekly_runs ORDER BY 1",
-            "TABLE adoption_weekly",
+            ADOPTION,
             "TABLE churn_weekly",
         )
     ]
 
 
+@pytest.mark.long
 def test_killed_in_each_stage_it_ends_like_an_undisturbed_run(doqscan, bundled_postgres, tmp_path):
     calm, rough = bundled_postgres.new_database(), bundled_postgres.new_database()
 
@@ -108,7 +112,7 @@ def test_killed_in_each_stage_it_ends_like_an_undisturbed_run(doqscan, bundled_p
         doqscan(*weekly(rough, MONDAYS[1]))
     assert contents(rough) == contents(calm)
     assert value(calm, "SELECT (appeared, stayed, gone)::text FROM churn_weekly OFFSET 1") == "(1,6,1)"
-    assert sorted(os.listdir(tmp_path / "rough")) == [*MONDAYS[:2], "latest"]
+    assert sorted(os.listdir(tmp_path / "rough")) == [*MONDAYS[:2], "feed.xml", "index.html", "latest"]
     assert (tmp_path / "rough/latest/resolvers.txt").read_text() == (
         tmp_path / "calm/latest/resolvers.txt"
     ).read_text()
@@ -121,6 +125,7 @@ def test_two_at_once_do_not_both_scan(doqscan, database, tmp_path):
     assert value(database, "SELECT count(*) FROM scans") == 1
 
 
+@pytest.mark.long
 def test_between_full_sweeps_it_scans_near_known_resolvers(doqscan, database):
     with serving(HOSTS[:2]):
         for monday in MONDAYS[:3]:
@@ -131,9 +136,10 @@ def test_between_full_sweeps_it_scans_near_known_resolvers(doqscan, database):
     assert [tuple(scan.values()) for scan in scans] == [
         *(("sweep", 1024), ("recheck", 2), ("sweep", 512), ("recheck", 2), ("sweep", 1024))
     ]
-    assert [week["complete"] for week in query(database, "TABLE adoption_weekly")] == [True, False, True]
+    assert [week["complete"] for week in query(database, ADOPTION)] == [True, False, True]
 
 
+@pytest.mark.long
 def test_a_sudden_fall_is_suspect_until_accepted_and_an_optout_is_no_fall(doqscan, database, home, tmp_path):
     def latest():
         return os.readlink(home / "published/latest")
@@ -144,8 +150,8 @@ def test_a_sudden_fall_is_suspect_until_accepted_and_an_optout_is_no_fall(doqsca
         doqscan("weekly", *SMALL, "--date", MONDAYS[1])
     with serving(HOSTS[:1]):
         failed = doqscan("weekly", *SMALL, "--date", MONDAYS[2], "--metrics-file", "metrics", status=1)
-    assert "responders fell from 4 in the week of 2026-01-12 to 1" in failed.stderr
-    assert latest() == MONDAYS[1] and "is suspect: responders fell" in doqscan("status").stdout
+    assert "resolvers fell from 4 in the week of 2026-01-12 to 1" in failed.stderr
+    assert latest() == MONDAYS[1] and "is suspect: resolvers fell" in doqscan("status").stdout
     families = text_string_to_metric_families((tmp_path / "metrics").read_text())
     metrics = {sample.name: sample.value for family in families for sample in family.samples}
     assert (metrics["doqscan_week_suspect"], metrics["doqscan_week_resolvers"]) == (1, 1)
@@ -224,6 +230,7 @@ def test_weekly_takes_an_optout_from_another_machine_out_of_what_it_published(do
     assert (home / "published/latest/resolvers.txt").read_text() == "127.53.0.10\n"
 
 
+@pytest.mark.long
 def test_a_scouted_routine_finds_resolvers_with_dot_and_their_neighbours(doqscan, database, home):
     with_dot = [Host(ip, protocols=frozenset({"dot"})) for ip in ("127.53.0.1", "127.53.2.1")]
     neighbour, alone = Host("127.53.0.2"), Host("127.53.3.1")
@@ -242,7 +249,7 @@ def test_a_scouted_routine_finds_resolvers_with_dot_and_their_neighbours(doqscan
     weeks = query(database, "SELECT doq, complete, gone FROM adoption_weekly JOIN churn_weekly USING (week)")
     assert [tuple(week.values()) for week in weeks] == [(1, False, 0), (3, False, 0)]
     outage = doqscan("weekly", *SMALL, "--scout", "--near-known", "24", "--date", MONDAYS[2], status=1)
-    assert "responders fell from 3 in the week of 2026-01-12 to 0" in outage.stderr
+    assert "resolvers fell from 3 in the week of 2026-01-12 to 0" in outage.stderr
 
 
 def test_the_plan_of_a_scouted_week_fits_a_link_that_a_full_sweep_does_not(doqscan, tmp_path):

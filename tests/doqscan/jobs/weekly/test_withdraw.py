@@ -1,32 +1,41 @@
 """An opt-out reaches the weeks that are already published."""
 
 import asyncio
+import base64
 import json
 import logging
+import re
 
 import pytest
 
 from blocklists.errors import DoqscanError
 from doqscan.formats.servers import parse_server
-from doqscan.jobs.weekly.publish import publish_week
+from doqscan.inventory.reading.export import Export, NamedList
 from doqscan.jobs.weekly.withdraw import sole_writer, withdraw_optouts
-from tests.inventories import opt_out, record, scan, week
+from tests.inventories import opt_out, week
+from tests.published import audited, publish
 
 UNTOUCHED = ("adoption.csv", "churn.csv", "summary.json")
 
 
-def named(host, name, port=853):
-    return record(host, port, server_name=name, certificate={"sha256": name.encode().hex(), "names": [name]})
+OWN = (
+    NamedList("any.txt", Export("dnsproxy")),
+    NamedList("few.json", Export("json", columns=["ip", "egress"])),
+)
+
+
+def named(host, name, port=853, **more):
+    return audited(host, name, port, **more) | {"server_name": name}
 
 
 @pytest.fixture
 async def published(inventory, home):
     """Hosts 2 and 3 share a name, 4 has its own, and 5 and 6 share one that spells the address of 6."""
-    stay = [named(2, "shared.test"), named(3, "shared.test"), named(4, "own.test", 8853)]
+    stay = [named(2, "shared.test", egress="127.9.0.3"), named(3, "shared.test"), named(4, "own.test", 8853)]
     spelt = [named(host, "127-9-0-6.dns.test") for host in (5, 6)]
-    for number, found in enumerate([[1, *stay], [*stay, *spelt, record("2001:db8::1")]]):
-        await scan(inventory, number, found)
-        await publish_week(inventory, week(number), home / "published", {"doq": len(found)})
+    doubted = named("2001:db8::1", "self.test", trusted=False)
+    for number, found in enumerate([[1, *stay], [*stay, *spelt, doubted]]):
+        await publish(inventory, home / "published", number, found, *OWN)
     return home / "published"
 
 
@@ -38,28 +47,46 @@ def contents(root, *names):
     return {path: path.read_bytes() for name in names for path in root.glob(f"2*/{name}")}
 
 
+def everything_in(root):
+    """The text of all files, with what stamps and figures encode."""
+    text = "".join(path.read_text() for path in root.rglob("*") if path.is_file())
+    encoded = re.findall(r"(?:sdns://|base64,)([\w+/-]+)", text)
+    return text + "".join(base64.urlsafe_b64decode(each + "==").decode("latin-1") for each in encoded)
+
+
 async def test_the_addresses_and_their_names_leave_every_list_and_no_count(inventory, published, caplog):
     counts, old = contents(published, *UNTOUCHED), lines(published, 1, "resolvers.csv")
     assert "127-9-0-6" in (published / str(week(1)) / "report.html").read_text()
     for host in (3, 4, 6, "2001:db8::1"):
         await opt_out(inventory, host)
     caplog.set_level(logging.INFO)
-    assert await withdraw_optouts(inventory, published) == 11
+    (published / ".2026-01-19.draft").mkdir()
+    (published / ".2026-01-19.draft" / "resolvers.txt").write_text("127.9.0.3\n")
+    assert await withdraw_optouts(inventory, published) == 20
 
     assert lines(published, 0, "resolvers.txt") == ["127.9.0.1", "127.9.0.2"]
-    assert lines(published, 0, "dnsproxy.txt") == ["quic://127.9.0.1:853", "quic://shared.test:853"]
-    assert lines(published, 1, "dnsproxy.txt") == ["quic://shared.test:853", "quic://127.9.0.5:853"]
-    assert lines(published, 1, "resolvers.csv") == [*old[:2], old[4].removesuffix("127-9-0-6.dns.test")]
+    assert lines(published, 0, "any.txt") == ["quic://127.9.0.1:853", "quic://shared.test:853"]
+    # By its address, host 5 would fail a client's check.
+    assert lines(published, 1, "dnsproxy.txt") == lines(published, 1, "any.txt") == ["quic://shared.test:853"]
+    assert lines(published, 1, "resolvers.csv") == [
+        old[0],
+        old[1].removesuffix("127.9.0.3"),
+        old[4].replace("127-9-0-6.dns.test", ""),
+    ]
     rows = map(json.loads, lines(published, 1, "resolvers.jsonl"))
     stamps = map(parse_server, lines(published, 1, "stamps.txt"))
     kept = [("127.9.0.2", "shared.test"), ("127.9.0.5", None)]
     assert [(row["ip"], row["server_name"]) for row in rows] == kept
-    assert [(str(stamp.ip), stamp.name) for stamp in stamps] == kept
-    assert not any(b"127-9-0-6" in text for text in contents(published, "*").values())
+    assert [(str(stamp.ip), stamp.name) for stamp in stamps] == kept[:1]
+    few = json.loads("".join(lines(published, 1, "few.json")))
+    assert few == [{"ip": "127.9.0.2", "egress": None}, {"ip": "127.9.0.5", "egress": None}]
+    left = everything_in(published)
+    assert "127.9.0.5" in left and "shared.test" in (published / "index.html").read_text()
+    gone = ("127.9.0.3", "127.9.0.4", "127.9.0.6", "127-9-0-6", "2001:db8::1", "own.test")
+    assert [spelling for spelling in gone if spelling in left] == []
     assert contents(published, *UNTOUCHED) == counts
-    assert caplog.messages[-1] == (
+    assert caplog.messages[-1].startswith(
         f"{published / str(week(1))}: removed 4 lines of resolvers.csv, 4 lines of resolvers.jsonl, "
-        "4 lines of resolvers.txt, 2 lines of dnsproxy.txt, 4 lines of stamps.txt, names in report.html"
     )
     assert await withdraw_optouts(inventory, published) == 0
 
@@ -77,13 +104,16 @@ async def test_it_waits_for_a_week_that_is_being_published(inventory, published)
     async with sole_writer(published):
         withdrawing = asyncio.create_task(withdraw_optouts(inventory, published))
         assert (await asyncio.wait([withdrawing], timeout=0.3))[0] == set()
-    assert await withdrawing == 8
+    assert await withdrawing == 13
 
 
 async def test_optout_add_and_import_find_the_folder_of_weeklys_configuration(published, doqscan, tmp_path):
     published.rename(tmp_path / "site")
     (tmp_path / "a.toml").write_text('[weekly]\npublish = "site"\n')
     added = doqscan("optout", "add", "127.9.0.1", "--config", "a.toml").stderr
-    assert "site/2026-01-05: removed 1 line of resolvers.csv" in added and "2026-01-12" not in added
+    assert (
+        "site/2026-01-05: removed 1 line of resolvers.csv" in added
+        and "2026-01-12: removed 1 line of changes.csv" in added
+    )
     doqscan("optout", "import", "-", "--publish", "site", input="127.9.0.2/31\n")
     assert lines(tmp_path / "site", 0, "resolvers.txt") == ["127.9.0.4"]

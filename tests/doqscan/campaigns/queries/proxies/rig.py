@@ -4,10 +4,10 @@ import asyncio
 from contextlib import asynccontextmanager, suppress
 
 from blocklists.gate import Gate
-from doqscan.measure.settings import MeasureSettings
-from doqscan.proxies.listing import read_proxies
-from doqscan.proxies.rounds import ProxyMeasurement
-from tests.doqscan.measure.rig import PATIENT, targets
+from doqscan.campaigns.queries.proxies.listing import read_proxies
+from doqscan.campaigns.queries.proxies.rounds import ProxyMeasurement
+from doqscan.campaigns.queries.settings import MeasureSettings
+from tests.doqscan.campaigns.queries.rig import PATIENT, targets
 
 MOCK = "127.59.1.1"
 

@@ -8,7 +8,7 @@ import pytest
 
 from doqscan.lab.population import population
 from doqscan.lab.proxies import HTTP, PROXIES, Proxy
-from tests.doqscan.measure.rig import printed, sample, store
+from tests.doqscan.campaigns.queries.rig import printed, sample, store
 from tests.doqscan.report.test_report import report
 from tests.inventories import rows
 from tests.lab import DOX, Host, serving

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from doqscan.proxies import socks
-from doqscan.proxies.connect import read_timeline
-from doqscan.proxies.estimates import Detour, at_the_exit, longest_chain
-from tests.doqscan.measure.rig import sample
+from doqscan.campaigns.queries.proxies import socks
+from doqscan.campaigns.queries.proxies.connect import read_timeline
+from doqscan.campaigns.queries.proxies.estimates import Detour, at_the_exit, longest_chain
+from tests.doqscan.campaigns.queries.rig import sample
 from verifier.record import Endpoint
 
 STEADY = Detour(leg=100, earlier_leg=100, handshake_trips=1)

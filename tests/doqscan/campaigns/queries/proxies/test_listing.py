@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blocklists.errors import InputError
-from doqscan.proxies.listing import MAX_PROXIES, parse_proxy, read_proxies
-from doqscan.proxies.proxy import Proxy
+from doqscan.campaigns.queries.proxies.listing import MAX_PROXIES, parse_proxy, read_proxies
+from doqscan.campaigns.queries.proxies.proxy import Proxy
 
 HOME = ip_address("127.0.0.1")
 

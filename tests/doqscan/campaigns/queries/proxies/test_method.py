@@ -7,8 +7,8 @@ import pytest
 from doqscan.lab.hosts import Fault, Web
 from doqscan.lab.proxies import HTTP, PROXIES, SOCKS5, TIMED, Proxy
 from scanner.quic import V2
-from tests.doqscan.measure.rig import measure as measure_directly
-from tests.doqscan.proxies.rig import measure
+from tests.doqscan.campaigns.queries.proxies.rig import measure
+from tests.doqscan.campaigns.queries.rig import measure as measure_directly
 from tests.lab import EVERYTHING, Certificate, Host, Link, serving
 
 LEG, BEYOND = 60, 10  # ms

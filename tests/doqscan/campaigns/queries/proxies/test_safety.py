@@ -9,9 +9,9 @@ import pytest
 from blocklists.gate import Gate
 from doqscan.lab.proxies import HTTP, PROXIES, SOCKS5, TIMED
 from doqscan.lookup import parse_resolver
-from tests.doqscan.measure.test_safety import IP as UDP_IP
-from tests.doqscan.measure.test_safety import resolving
-from tests.doqscan.proxies.rig import MOCK, measure, scripted
+from tests.doqscan.campaigns.queries.proxies.rig import MOCK, measure, scripted
+from tests.doqscan.campaigns.queries.test_safety import IP as UDP_IP
+from tests.doqscan.campaigns.queries.test_safety import resolving
 from tests.lab import DOX, Host, serving
 from tests.names import name_server
 

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from tests.doqscan.proxies.rig import MOCK, measure, scripted
+from tests.doqscan.campaigns.queries.proxies.rig import MOCK, measure, scripted
 
 IP = "127.53.74.1"
 OK = b"HTTP/1.1 200 OK\r\n\r\n"

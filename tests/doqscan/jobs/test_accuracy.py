@@ -1,0 +1,151 @@
+"""A run's count under loss, outages and crowds of non-resolvers."""
+
+import asyncio
+import json
+import signal
+from dataclasses import replace
+from datetime import UTC, datetime
+from ipaddress import ip_address
+
+import pytest
+
+from blocklists.gate import Gate
+from doqscan.jobs.backlog import Rank
+from doqscan.jobs.verdicts import Verdicts
+from doqscan.lab.block import Answer, Block
+from tests.commands import started, value
+from tests.doqscan.jobs.test_pipeline import CHURN, job, run
+from tests.inventories import rows, scan, week
+from tests.lab import Host, Link, serving
+from tests.postgres import query
+from tests.waiting import eventually
+from tests.wire import watching_loopback
+from verifier.record import Record, Status
+from verifier.settings import VerifySettings
+from verifier.target import Target
+
+pytestmark = pytest.mark.usefixtures("sealed", "tun")
+
+HOSTS = [Host(f"127.53.0.{n}") for n in range(1, 256, 4)]
+QUICK = {"protocols": ("doq",), "timeout": 1}
+FLAGS = ("--allow-reserved", "--basic", "--protocols", "doq", "-p", 853, "--probe", "initial", "-c", 0.5)
+VERDICTS = "SELECT failure, count(*) FROM verifications WHERE scan_id = $1 GROUP BY 1 ORDER BY 1"
+
+
+async def test_loss_makes_no_known_resolver_gone_and_a_departure_still_is(inventory):
+    await scan(inventory, 0, [host.ip for host in HOSTS], probes=["zero"])
+    # Chance may spare every probe, so three hosts ignore theirs.
+    hosts = [replace(host, answers_zero=n >= 3) for n, host in enumerate(HOSTS[1:])]
+    with serving(hosts, Link(loss=0.05)):
+        weekly = job("127.53.0.0/24", {"protocols": ("doq",)}, ports=(853,), probes=("zero",))
+        outcome = await run(inventory, weekly, 1)
+    assert 40 <= outcome.responders <= 60
+    assert (await rows(inventory, CHURN))[1] == (63, 0, 1, 0)
+    assert await rows(inventory, VERDICTS, outcome.scan_id) == [(None, 63)]
+
+
+async def test_an_outage_in_a_first_week_is_scanned_again_and_so_are_the_surveys_in_it(inventory):
+    surveying = QUICK | {"protocols": ("doq", "dot")}
+    with serving(HOSTS, Link(outage=(1, 5)), block=Block("127.53.0.0/26")):
+        outcome = await run(inventory, job("127.53.0.0/24", surveying, ports=(853,), rate=100))
+    assert await rows(inventory, VERDICTS, outcome.scan_id) == [("no_common_version", 48), (None, 64)]
+    assert await rows(inventory, "SELECT counters -> 'outages' FROM scan_overview") == [(1,)]
+
+
+async def test_timeouts_during_an_outage_after_the_last_probe_do_not_count(inventory):
+    slowly = job("127.53.0.0/24", QUICK | {"connect_rate": 15, "timeout": 0.5}, ports=(853,), rate=0)
+    with serving(HOSTS, Link(outage=(2.5, 7))):
+        outcome = await run(inventory, slowly)
+    assert await rows(inventory, VERDICTS, outcome.scan_id) == [(None, 64)]
+    assert await rows(inventory, "SELECT counters -> 'outages' FROM scan_overview") == [(1,)]
+
+
+async def test_replies_after_the_cooldown_are_verified_beside_the_second_tries(inventory):
+    slowly = job("127.53.0.0/24", QUICK | {"connect_rate": 15, "timeout": 3}, ports=(853,), rate=0)
+    with serving(HOSTS, Link(spread=0.8, outage=(2.5, 7))):
+        outcome = await run(inventory, slowly)
+    assert (outcome.finished, outcome.responders, outcome.resolvers, outcome.unverified) == (True, 64, 64, 0)
+
+
+async def test_a_run_ends_at_its_most_targets(inventory):
+    everywhere = [Host(f"127.53.0.{n}") for n in range(16)]
+    with serving(everywhere):
+        outcome = await asyncio.wait_for(run(inventory, job(ports=(853,), max_targets=5)), 60)
+    assert (outcome.finished, outcome.responders, outcome.resolvers, outcome.unverified) == (False, 5, 5, 0)
+
+
+@pytest.mark.parametrize("pace", [("-r", 0), ("-r", 200, "--max-runtime", 1)], ids=["whole", "cut short"])
+def test_a_path_that_stays_down_leaves_the_scan_unfinished_and_a_resume_finds_all(doqscan, database, pace):
+    start = ("run", "127.53.0.0/24", *FLAGS, *pace, "--timeout", 0.5, "--connect-rate", 8)
+    with serving(HOSTS, Link(outage=(2.5, 1000))):
+        stopped = doqscan(*start, "--outage-wait", 2, status=1)
+    assert "doqscan run --resume 1" in stopped.stderr
+    assert value(database, "SELECT complete FROM adoption_weekly") is False
+    assert value(database, "SELECT count(*) FROM verifications WHERE NOT verified") == 0
+    waiting = value(database, "SELECT count(*) - (SELECT count(*) FROM verifications) FROM responders")
+    assert value(database, "SELECT (counters -> 'backlog')::int FROM scan_overview") == waiting > 0
+    with serving(HOSTS):
+        doqscan("run", "--resume", 1, "--connect-rate", 0, "--timeout", 5, "--max-runtime", 60)
+    assert query(database, "SELECT doq, complete FROM adoption_weekly") == [{"doq": 64, "complete": True}]
+
+
+def test_a_kill_between_the_tries_loses_no_resolver_in_a_crowd(doqscan, database, tmp_path):
+    refusing, silent = (
+        Block("127.55.0.0/25", Answer.RETRY_CLOSE),
+        Block("127.55.0.128/25", Answer.RETRY_SILENCE),
+    )
+    hidden = [replace(host, retry=True) for block in (refusing, silent) for host in block.resolvers(2)]
+    latecomer, log = Host("127.55.0.255"), tmp_path / "log"
+    with (
+        serving(hidden, block=[refusing, silent]),
+        started("run", "127.55.0.0/24", *FLAGS, "--timeout", 2, log=log) as first,
+    ):
+        eventually(lambda: value(database, "SELECT count(*) FROM verifications") == 130, 60)
+        first.send_signal(signal.SIGKILL)
+    assert value(database, "SELECT count(*) FROM verifications WHERE failure = 'timeout'") == 0
+    with serving([latecomer], block=silent):
+        [outcome] = json.loads(doqscan("run", "--resume", 1, "--format", "json").stdout)
+    assert (outcome["responders"], outcome["resolvers"], outcome["unverified"]) == (256, 5, 0)
+    verdicts = [tuple(row.values()) for row in query(database, VERDICTS, 1)]
+    assert verdicts == [("no_common_alpn", 126), ("timeout", 125), (None, 5)]
+
+
+async def test_a_lone_silent_responder_gets_a_connection_and_a_crowd_only_probes(inventory):
+    crowd, loner = (Block(network, Answer.RETRY_SILENCE) for network in ("127.55.0.0/28", "127.55.1.0/32"))
+    with serving([], block=[crowd, loner]):
+        await run(inventory, job("127.55.0.0/23", QUICK, ports=(853,)))
+    details = (
+        "SELECT record ->> 'detail' LIKE '%our answers%', count(*) FROM verifications GROUP BY 1 ORDER BY 1"
+    )
+    assert await rows(inventory, details) == [(False, 1), (True, 16)]
+    assert await rows(inventory, "SELECT counters -> 'sent_again' FROM scan_overview") == [(16,)]
+
+
+def test_an_excluded_or_uncovered_resolver_is_not_asked_again(doqscan, database, tmp_path):
+    (tmp_path / "blocked").write_text("127.53.0.2\n")
+    known = "".join(f"127.53.0.{n}:853\n" for n in (1, 2, 3, 9))
+    doqscan("import", "-", "--verified", "--date", week(0), input=known)
+    doqscan("optout", "add", "127.53.0.3")
+    # It ignores the zero probe, so only the second try can find it.
+    deaf = Host("127.53.0.1")
+    with serving([deaf]), watching_loopback() as wire:
+        doqscan("run", "127.53.0.0/29", *FLAGS, "--probe", "zero", "-b", "blocked", "--date", week(1))
+    assert [n for n in (2, 3, 9) if wire.times_to(f"127.53.0.{n}")] == []
+    assert value(database, "SELECT count(*) FROM responders WHERE scan_id = 2") == 0
+    assert value(database, "SELECT array_agg(host(ip)) FROM verifications WHERE scan_id = 2") == [deaf.ip]
+
+
+async def test_silent_bystanders_leave_room_for_a_resolver_that_comes_later():
+    settings, ended = VerifySettings(concurrency=3, timeout=2, protocols=("doq", "dot"), basic=True), []
+    verdicts = Verdicts(Gate(allow_reserved=True), None, lambda record: ended.append(str(record.ip)))
+    verdicts.begin(settings, must_wait=False)
+    for ip in (ip_address(f"127.55.0.{n}") for n in range(1, 4)):
+        settled = Record(ip=ip, port=853, time=datetime.now(UTC), status=Status.FAILED)
+        verdicts.add(Target(ip, 853, verdict=settled), Rank.BYSTANDER)
+    verdicts.hear(None)
+    with serving(HOSTS[:1], block=Block("127.55.0.0/29", Answer.RETRY_SILENCE)):
+        work = asyncio.create_task(verdicts.drain())
+        await asyncio.sleep(0.2)
+        verdicts.add(Target(ip_address(HOSTS[0].ip), 853), Rank.ACCEPTED)
+        await work
+    assert (ended[0], len(ended)) == (HOSTS[0].ip, 4)
