@@ -3,6 +3,7 @@
 import math
 import re
 import socket
+from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
@@ -106,6 +107,11 @@ def quoted(text: str) -> str:
     """Input as a message may show it: short, and without control characters."""
     text = text if len(text) <= 100 else text[:100] + "..."
     return text if text.isprintable() and text else ascii(text)
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """Such as "a, b and 3 more"."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def _block(text: str) -> tuple[int, int, int]:

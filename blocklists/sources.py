@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from blocklists.errors import InputError
@@ -23,6 +24,19 @@ class Source(Protocol):
 
     def close(self) -> None:
         """Releases what `load` holds. `load` may be called again later."""
+
+
+@dataclass(frozen=True)
+class Pinned:
+    """Exclusions that were read earlier or elsewhere, and do not change."""
+
+    addresses: AddressSet
+
+    def load(self) -> AddressSet:
+        return self.addresses
+
+    def close(self) -> None:
+        pass
 
 
 class ListFile:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
-from blocklists.addresses import Interval, parse_interval, quoted
+from blocklists.addresses import Interval, first_few, parse_interval, quoted
 from blocklists.errors import InputError
 from blocklists.rows.headings import ADDRESS_HEADING, Role, names_addresses, normal, only_role, role_of
 from blocklists.words import starts_with_address
@@ -91,8 +91,7 @@ def named_columns(headings: Sequence[str], width: int, column: str) -> list[int]
 
 def listed(headings: Sequence[str], columns: Sequence[int]) -> str:
     """Columns as a message names them."""
-    names = [quoted(cell_of(headings, at) or str(at + 1)) for at in columns[:60]]
-    return ", ".join(names) + (f" and {len(columns) - 60:,} more" if len(columns) > 60 else "")
+    return first_few([quoted(cell_of(headings, at) or str(at + 1)) for at in columns], 60)
 
 
 def told(headings: Sequence[str], read: Sequence[int], width: int) -> str:

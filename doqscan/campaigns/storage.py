@@ -3,11 +3,11 @@
 import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
+from blocklists.sources import Pinned
 from doqscan.background import beside
 from doqscan.campaigns.kind import Campaign, Emit, Kind, R
 from doqscan.campaigns.rounds import Rounds
@@ -74,19 +74,6 @@ async def cancel_campaign(inventory: Inventory, campaign_id: int) -> None:
         raise InputError(f"there is no campaign {campaign_id}; the view campaign_overview lists them")
 
 
-@dataclass(frozen=True)
-class CampaignExclusions:
-    """For a worker's gate: what was excluded where the campaign was started."""
-
-    addresses: AddressSet
-
-    def load(self) -> AddressSet:
-        return self.addresses
-
-    def close(self) -> None:
-        pass
-
-
 async def share_exclusions(inventory: Inventory, campaign_id: int, gate: Gate) -> None:
     if (excluded := gate.current()) is None:
         raise DoqscanError(f"cannot tell what is excluded: {gate.trouble}")
@@ -95,13 +82,14 @@ async def share_exclusions(inventory: Inventory, campaign_id: int, gate: Gate) -
     )
 
 
-async def shared_exclusions(inventory: Inventory, campaign_id: int) -> CampaignExclusions:
+async def shared_exclusions(inventory: Inventory, campaign_id: int) -> Pinned:
+    """For a worker's gate: what was excluded where the campaign was started."""
     stored = await inventory.queries.campaign_exclusions(inventory.pool, campaign_id=campaign_id)
     if stored is None:
         raise DoqscanError(
             f"the exclusions of campaign {campaign_id} are missing; cancel it, and start another"
         )
-    return CampaignExclusions(AddressSet.from_bytes(stored))
+    return Pinned(AddressSet.from_bytes(stored))
 
 
 class Cancelled(DoqscanError):

@@ -138,8 +138,7 @@ async def run_campaign(
     async with planned(kind, source, settings, gate_settings, location()) as campaign:
         plan = asdict(campaign.plan)
         if orders.dry_run:
-            with output.table(list(plan)) as table:
-                table.write(plan)
+            output.write(list(plan), [plan])
             return
         shown = display(campaign.plan, campaign.settings, len(kind.exits))
         log.info(shown.announcement, extra={"fields": plan})
@@ -152,9 +151,8 @@ async def run_campaign(
                 return
             await leave_to_workers(run)
         log.info("the workers take it from here; the view campaign_overview shows how far they are")
-        with output.table(["campaign", "vantage"]) as table:
-            for vantage in run.campaign.vantages:
-                table.write({"campaign": run.campaign.id, "vantage": vantage})
+        rows = ({"campaign": run.campaign.id, "vantage": vantage} for vantage in run.campaign.vantages)
+        output.write(["campaign", "vantage"], rows)
 
 
 async def _watch(run: Run[Any, Any], shown: Display, output: Output, each_row: bool) -> None:

@@ -100,8 +100,8 @@ def preview(
         with output.open() as stream:
             stream.write(json.dumps(plan.to_json()) + "\n")
     else:
-        with output.table(list(plan.to_json())) as table:
-            table.write(plan.to_json())
+        row = plan.to_json()
+        output.write(list(row), [row])
 
 
 class ScanProgress:

@@ -99,7 +99,7 @@ async def restore(location: Location, path: Path) -> int:
                     with archive.open(table.member) as file:
                         rows += await _load(connection, table, present.get(table.name), file)
                 await migrate(connection)
-                await connection.execute("DELETE FROM counted_weeks")  # perhaps counted by other rules
+                await inventory.queries.forget_all_counts(connection)  # perhaps counted by other rules
             await save_counts(inventory)
     return rows
 

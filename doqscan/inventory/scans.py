@@ -18,6 +18,7 @@ from doqscan.inventory.writing.coverage import cover, digest_of, narrow_scouted,
 from doqscan.inventory.writing.observations import storable
 from doqscan.inventory.writing.spool import load_spooled
 from scanner.quic import DOQ_PORTS
+from scanner.targets.arrays import as_set
 from verifier.text import is_hostname
 
 MAX_ID = 2**63 - 1
@@ -119,8 +120,7 @@ async def load_shard(inventory: Inventory, scan_id: int, shard: int = 0) -> Stor
     for port, version, sent_retry, packed in await inventory.fetch(
         "unverified_responders", scan_id=scan_id, shard=shard
     ):
-        spans = Spans.merged(*[unpack(packed, version)] * 2)
-        addresses = AddressSet(v4=spans) if version == 4 else AddressSet(v6=spans)
+        addresses = as_set(Spans.merged(*[unpack(packed, version)] * 2))
         if sent_retry:
             retried[port] = retried.get(port, AddressSet()) | addresses
         else:

@@ -13,7 +13,7 @@ from typing import Any, Self
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from blocklists.sources import Source
+from blocklists.sources import Pinned, Source
 from blocklists.text import is_piped
 from doqscan.exclusions.settings import PIPE, GateSettings, lasting
 from doqscan.files import replacing
@@ -55,17 +55,6 @@ class Written:
     rows: int = 0
     length: int = 0  # in bytes
     crc: int = 0
-
-
-@dataclass(frozen=True)
-class _Pinned:
-    addresses: AddressSet
-
-    def load(self) -> AddressSet:
-        return self.addresses
-
-    def close(self) -> None:
-        pass
 
 
 @dataclass
@@ -145,7 +134,7 @@ class Checkpoint:
             if "***" in db:
                 raise InputError(f"this scan obeys the opt-outs in {db}; give --db again, with its password")
             location = Location(db, location.home)
-        sources: list[Source] = [_Pinned(self.pinned)]
+        sources: list[Source] = [Pinned(self.pinned)]
         if not db and (earlier := Location(None, Path(home))) != location:
             sources.append(Register(earlier))
         return gate.build(location, sources)

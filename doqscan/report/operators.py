@@ -2,6 +2,7 @@
 
 from asyncpg import Record
 
+from blocklists.addresses import first_few
 from doqscan.report.blocks import Figure, Section, Share, Table
 from doqscan.report.charts import weekly_lines
 from doqscan.report.snapshot import Snapshot, week_phrase
@@ -80,5 +81,4 @@ async def _certificates(snapshot: Snapshot, week: Record) -> Table | None:
 
 
 def _abridged(names: list[str]) -> str:
-    more = f" and {len(names) - MAX_NAMES:,} more" if len(names) > MAX_NAMES else ""
-    return (", ".join(names[:MAX_NAMES]) or "(none)") + more
+    return first_few(names, MAX_NAMES) or "(none)"

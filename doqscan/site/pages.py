@@ -18,6 +18,7 @@ from doqscan.formats import upstreams
 from doqscan.formats.published import NAMES, servers_in
 from doqscan.formats.tables import printable
 from doqscan.site.folder import Week, published_weeks
+from verifier.record import Endpoint
 
 FEED_WEEKS = 104
 _CHANGES = ("appeared", "gone", "moved", "changed")
@@ -86,7 +87,7 @@ def _resolvers(week: Week, rows: list[dict[str, Any]]) -> Iterator[dict[str, Any
         yield {
             "name": named.get("name") or named.get("claimed") or "",
             "proven": bool(row["trusted"]),
-            "endpoint": upstreams.dnsproxy(ip, port, None).removeprefix("quic://") if port else row["ip"],
+            "endpoint": str(Endpoint(ip, port)) if port else row["ip"],
             "operator": row["operator"] or "",
             "country": row["country"] or "",
             "properties": properties,

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 
-from blocklists.addresses import Address
+from blocklists.addresses import Address, first_few
 from doqscan.inventory.connection import Inventory
 
 log = logging.getLogger(__name__)
@@ -14,8 +14,7 @@ _NAMED = 5
 async def warn_of_liars(inventory: Inventory, addresses: Iterable[Address]) -> None:
     """It goes by the latest audit, which may be newer than a saved set."""
     if liars := [str(ip) for (ip,) in await inventory.fetch("liars_among", addresses=list(addresses))]:
-        more = f" and {len(liars) - _NAMED:,} more" if len(liars) > _NAMED else ""
         log.warning(
             "the audit caught %s giving false answers; `targets --honest` picks only those that passed",
-            ", ".join(liars[:_NAMED]) + more,
+            first_few(liars, _NAMED),
         )

@@ -4,7 +4,7 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Collection, Hashable, Mapping, Sequence
 
-from blocklists.addresses import Address
+from blocklists.addresses import Address, first_few
 from doqscan.formats import upstreams
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.reading.selection import Resolver, Selection
@@ -51,8 +51,7 @@ async def keep_reachable_by_name(selection: Selection, look_up: LookUp, unfit: S
     }
     selection.keep("--check-names", lambda row: (host_of(row), row["port"]) not in astray)
     if names := sorted({name for name, _ in astray}):
-        more = f" and {len(names) - 5:,} more" if names[5:] else ""
-        log.warning("left out the names that lead nowhere, or elsewhere: %s%s", ", ".join(names[:5]), more)
+        log.warning("left out the names that lead nowhere, or elsewhere: %s", first_few(names, 5))
 
 
 async def keep_best(

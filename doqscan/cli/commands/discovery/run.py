@@ -96,5 +96,4 @@ def cli(
             logging.getLogger(__name__).info("%s", job.verify.audit_notice)
         return
     outcome = vars(run_async(run(location(), job, request, TERMINAL)))
-    with output.table(list(outcome)) as table:
-        table.write(outcome)
+    output.write(list(outcome), [outcome])

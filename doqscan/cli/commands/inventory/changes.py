@@ -25,7 +25,4 @@ def cli(week: date | None, since: date | None, output: Output) -> None:
         async with open_for_reading(location()) as inventory:
             return await read_changes(inventory, week, since)
 
-    rows = run_async(changes())
-    with output.table(CHANGE_COLUMNS) as table:
-        for row in rows:
-            table.write(row)
+    output.write(CHANGE_COLUMNS, run_async(changes()))

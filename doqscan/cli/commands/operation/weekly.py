@@ -110,8 +110,7 @@ def cli(
         _preview(run_async(plan_week(location(), job, routine, day)), output)
         return
     summary = run_async(run_week(location(), job, replace(routine, identity=identity), TERMINAL, day, accept))
-    with output.table(list(summary)) as table:
-        table.write(summary)
+    output.write(list(summary), [summary])
     if summary["suspect"]:
         raise DoqscanError(
             f"the week of {summary['week']} is suspect: {summary['suspicion']}. "
@@ -133,6 +132,4 @@ def _preview(stages: Sequence[Stage], output: Output) -> None:
     rows = [{"stage": stage.name, "partial": stage.partial, **stage.plan.to_json()} for stage in stages]
     for stage in stages:
         show_plan(stage.plan, stage.scan.unsharded())
-    with output.table(list(rows[0])) as table:
-        for row in rows:
-            table.write(row)
+    output.write(list(rows[0]), rows)
