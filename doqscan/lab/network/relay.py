@@ -22,31 +22,23 @@ _SOURCE, _DESTINATION = slice(12, 16), slice(16, 20)  # in an IPv4 header
 
 @contextmanager
 def behind(link: Link, hosts: Sequence[Host], seed: int, clock: Clock) -> Iterator[None]:
-    """Moves this process to a namespace that the one it leaves can reach only across `link`."""
-    try:
-        # Only addresses with a host cross the relay, so a fast scan of empty ones cannot swamp it.
-        near = tun.divert((host.ip for host in hosts), source=CLIENT)
+    """Moves this process to a namespace that the one it leaves can reach only across `link`.
+
+    The relay ends first, then the far device, then the near one. So the namespace, which lasts as long as
+    the hosts' sockets, holds only loopback when the kernel takes it down.
+    """
+    # Only addresses with a host cross the relay, so a fast scan of empty ones cannot swamp it.
+    with tun.diverting((host.ip for host in hosts), source=CLIENT) as near:
         if not namespace.seal():
             raise DoqscanError("delay and loss need network namespaces, which this system forbids")
-        far = tun.divert([CLIENT])
-    except OSError as error:
-        raise DoqscanError(f"delay and loss need access to {tun.TUN}: {error.strerror}") from None
-    # Like loopback, refuse every datagram to a closed port, and not one a second.
-    namespace.set_ipv4_option("icmp_ratemask", 0)
-    # In a process of its own, the relay keeps time while the hosts are busy signing.
-    ended, alive = os.pipe()
-    relay = os.fork()
-    if relay == 0:
-        try:
-            os.close(alive)
-            _carry(link, hosts, near, far, ended, seed, clock)
-        finally:
-            os._exit(0)
-    try:
-        yield
-    finally:
-        os.close(alive)
-        os.waitpid(relay, 0)
+        # Like loopback, refuse every datagram to a closed port, and not one a second.
+        namespace.set_ipv4_option("icmp_ratemask", 0)
+        # In a process of its own, the relay keeps time while the hosts are busy signing.
+        with (
+            tun.diverting([CLIENT]) as far,
+            tun.forked(lambda ended: _carry(link, hosts, near, far, ended, seed, clock)),
+        ):
+            yield
 
 
 def _carry(

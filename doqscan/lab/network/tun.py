@@ -1,10 +1,13 @@
-"""Makes a tun device and routes loopback addresses into it, without the `ip` program."""
+"""Makes a tun device, routes loopback addresses into it without the `ip` program, and ends it in order."""
 
 import fcntl
 import os
 import socket
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from blocklists.errors import DoqscanError
 
 TUN = "/dev/net/tun"
 QUEUE_PACKETS = 20_000
@@ -18,19 +21,48 @@ RTA_DST, RTA_OIF, RTA_PREFSRC = 1, 4, 7
 RT_TABLE_LOCAL, RTPROT_STATIC, RT_SCOPE_LINK, RTN_UNICAST = 255, 4, 253, 1
 
 
-def divert(addresses: Iterable[str], source: str | None = None) -> int:
+@contextmanager
+def diverting(addresses: Iterable[str], source: str | None = None) -> Iterator[int]:
     """A descriptor that carries the packets to and from `addresses`, which may be CIDR blocks.
 
-    Closing it removes the routes.
+    The device and its routes end with the block, so a process that is forked in it must end first.
     """
-    device = os.open(TUN, os.O_RDWR | os.O_NONBLOCK)
+    with ExitStack() as stack:
+        try:
+            device = stack.enter_context(open(TUN, "r+b", buffering=0)).fileno()
+            os.set_blocking(device, False)
+            _set_up(device, addresses, source)
+        except OSError as error:
+            raise DoqscanError(f"delay, loss and blocks need access to {TUN}: {error.strerror}") from None
+        yield device
+
+
+@contextmanager
+def forked(carry: Callable[[int], None]) -> Iterator[None]:
+    """Calls `carry` in a child, with a descriptor that becomes readable when it is to return."""
+    ended, alive = os.pipe()
+    if (child := os.fork()) == 0:
+        try:
+            os.close(alive)
+            carry(ended)
+        finally:
+            os._exit(0)
+    try:
+        yield
+    finally:
+        os.write(alive, b".")  # closing would not do, since a process forked later holds the pipe too
+        os.waitpid(child, 0)
+        os.close(alive)
+        os.close(ended)
+
+
+def _set_up(device: int, addresses: Iterable[str], source: str | None) -> None:
     named = fcntl.ioctl(device, TUNSETIFF, struct.pack("16sH22x", b"lab%d", IFF_TUN | IFF_NO_PI))
     index = socket.if_nametoindex(named[:16].rstrip(b"\0").decode())
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
         _request(kernel, RTM_SETLINK, 0, _link_up(index))
         for address in addresses:
             _request(kernel, RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, _route(index, address, source))
-    return device
 
 
 def _link_up(index: int) -> bytes:

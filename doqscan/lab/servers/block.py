@@ -36,24 +36,11 @@ def answering(block: Block, hosts: Sequence[Host], link: Link, seed: int, clock:
     addresses = AddressSet.of(block.network) - AddressSet.of(*(host.ip for host in hosts))
     if addresses - AddressSet.of("127.0.0.0/8"):
         raise DoqscanError(f"a block must lie in 127.0.0.0/8, and {block.network} does not")
-    try:
-        device = tun.divert(map(str, addresses.networks()), source="127.0.0.1")
-    except OSError as error:
-        raise DoqscanError(f"a block needs access to {tun.TUN}: {error.strerror}") from None
-    ended, alive = os.pipe()
-    server = os.fork()
-    if server == 0:
-        try:
-            os.close(alive)
-            _serve(block.answer, link, seed, clock, device, ended)
-        finally:
-            os._exit(0)
-    os.close(device)
-    try:
+    with (
+        tun.diverting(map(str, addresses.networks()), source="127.0.0.1") as device,
+        tun.forked(lambda ended: _serve(block.answer, link, seed, clock, device, ended)),
+    ):
         yield
-    finally:
-        os.write(alive, b".")  # closing would not do, since a process forked later holds the pipe too
-        os.waitpid(server, 0)
 
 
 def _serve(answer: Answer, link: Link, seed: int, clock: Clock, device: int, ended: int) -> None:
