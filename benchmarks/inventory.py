@@ -27,7 +27,7 @@ from blocklists.sets import AddressSet
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.reading.changes import read_changes, read_history
-from doqscan.inventory.reading.export import export_resolvers
+from doqscan.inventory.reading.export import Export
 from doqscan.inventory.reading.targets import Criteria, pick_targets
 from doqscan.inventory.reading.trends import TREND_VIEWS
 from doqscan.inventory.writing.counts import save_counts
@@ -136,10 +136,15 @@ async def time_dataset(inventory: Inventory) -> None:
     show("dataset", "< 300 MB", f"{peak / 1e6:.0f} MB, {time.perf_counter() - start:.0f} s", peak < 300e6)
 
 
+async def _export(inventory: Inventory) -> int:
+    export = Export("csv")
+    return export.write(await export.select(inventory), io.StringIO())
+
+
 async def time_reading(inventory: Inventory) -> dict[str, float]:
     readers: dict[str, Callable[[], Awaitable[object]]] = {
         **{view: partial(inventory.pool.fetch, f"TABLE {view}") for view in VIEWS},
-        "export": partial(export_resolvers, inventory, io.StringIO(), "csv"),
+        "export": partial(_export, inventory),
         "targets": partial(pick_targets, inventory, Criteria(stable_weeks=4, count=20, per="continent")),
         "changes": partial(read_changes, inventory),
         "changes, since the first week": partial(read_changes, inventory, since=FIRST_WEEK),

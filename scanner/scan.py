@@ -33,10 +33,8 @@ from scanner.settings import ScanSettings
 from scanner.targets.allowed import AllowedEndpoints
 from scanner.targets.arrays import as_set, family
 from scanner.targets.order import Order
-from scanner.updates import Counters, Responder, Update
+from scanner.updates import Responder, Update
 from scanner.watch import PathState, Watch
-
-__all__ = ["Counters", "Responder", "Scan", "Update"]
 
 log = logging.getLogger(__name__)
 

@@ -1,11 +1,14 @@
 """Fills an inventory through the recorder, as a run would, without sending anything."""
 
+import io
 from datetime import UTC, date, datetime, timedelta
 from ipaddress import ip_address
 from types import SimpleNamespace
 
 from blocklists.sets import AddressSet
 from doqscan.formats.findings import read_findings
+from doqscan.inventory.reading.export import Export
+from doqscan.inventory.reading.selection import Filters
 from doqscan.inventory.scans import create_scan
 from doqscan.inventory.writing.imports import Import, store_import
 from doqscan.inventory.writing.recorder import Recorder
@@ -79,6 +82,12 @@ async def suspect(inventory, number):
         " ON CONFLICT (week) DO UPDATE SET accepted = NULL",
         week(number),
     )
+
+
+async def export_lines(inventory, format="list", everything=False, **filters):
+    export, stream = Export(format, Filters(**filters), everything), io.StringIO()
+    export.write(await export.select(inventory), stream)
+    return stream.getvalue().splitlines()
 
 
 async def rows(inventory, sql, *arguments):

@@ -11,32 +11,20 @@ ROOT = Path(__file__).parents[1]
 PACKAGES = ("blocklists", "scanner", "verifier", "doqscan")
 FOLDERS = sorted({path.parent for name in PACKAGES for path in (ROOT / name).rglob("*.py")})
 
-# Each module that a released manual mentions, with names that it had.
+# What the user docs of a release show: api.md, checking.md and scanning.md.
 RELEASED = {
     "doqscan": "AddressSet DoqscanError Endpoint Failure GateSettings InputError Plan Record Responder "
     "ScanSettings Stage Status VerifySettings plan read_list scan verify "
-    "InventoryReader ResolverRow open_inventory",
+    "Load MeasureSettings PageSettings Sample SavedTargets load_pages measure plan_campaign "
+    "InventoryFrames ResolverRow open_inventory",
     "blocklists.gate": "Gate",
-    "blocklists.reserved": "RESERVED",
-    "scanner.dispatch": "dispatch Traffic",
-    "scanner.order": "ORDER_VERSION Order Endpoints",
-    "scanner.quic": "DOQ_ALPNS DOQ_PORTS",
+    "scanner.canaries": "Canaries",
+    "scanner.errors": "PathLost",
     "scanner.scan": "Scan",
-    "scanner.probes.kinds": "PROBES",
-    "scanner.processes.dispatch": "dispatch Traffic",
-    "scanner.targets.order": "ORDER_VERSION Order Endpoints",
-    "verifier.clients": "CLIENTS Client",
-    "verifier.clients.link": "Link",
-    "verifier.record": "OTHER_PROTOCOLS Record",
-    "blocklists.formats.recognition": "FORMATS",
-    "doqscan.cli.main": "SECTIONS",
-    "doqscan.formats.upstreams": "",
-    "doqscan.inventory.reading.export": "CLIENT_FORMATS",
-    "doqscan.inventory.database": "open_inventory Inventory",
-    "doqscan.jobs.checkpoint": "Checkpoint FORMAT_VERSION",
-    "doqscan.jobs.job": "Job FORMAT",
-    "doqscan.lab.hosts": "Host",
-    "doqscan.report.page": "SECTIONS write_report",
+    "verifier.conformance.examine": "examine",
+    "verifier.conformance.findings": "CheckSettings",
+    "verifier.settings": "VerifySettings",
+    "verifier.target": "Target",
 }
 
 

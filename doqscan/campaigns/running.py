@@ -17,7 +17,8 @@ from doqscan.campaigns.targets import Target, targets_at, targets_of
 from doqscan.exclusions.accounts import warn_of_exclusions
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
-from doqscan.inventory.database import Inventory, open_inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.database import open_inventory
 from doqscan.inventory.reading.liars import warn_of_liars
 from doqscan.inventory.reading.targets import load_target_set
 from doqscan.location import Location

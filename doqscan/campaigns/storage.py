@@ -14,7 +14,8 @@ from doqscan.campaigns.rounds import Rounds
 from doqscan.campaigns.settings import Settings
 from doqscan.campaigns.targets import Target, count_public
 from doqscan.exclusions.settings import GateSettings
-from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.driver import DATABASE_ERRORS
 from doqscan.inventory.writing.samples import SampleWriter
 
 LOOK_SECONDS = 2.0

@@ -15,8 +15,9 @@ from doqscan.cli.config import FlagOnly, as_default, key_of, read_table
 from doqscan.cli.flags import Decorator, bundle, flags_of
 from doqscan.cli.options import DATE, WORDS, Output
 from doqscan.formats.published import OURS, SUFFIXES
-from doqscan.inventory.reading.export import CLIENT_FORMATS, Export, Filters, NamedList
+from doqscan.inventory.reading.export import CLIENT_FORMATS, Export, NamedList
 from doqscan.inventory.reading.options import STATUSES, read_filters
+from doqscan.inventory.reading.selection import Filters
 from verifier.record import PROTOCOLS
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,8 @@ from doqscan.dataset.files import Column, TableFiles, checksum
 from doqscan.dataset.withholding import Withholding
 from doqscan.files import sync_folder
 from doqscan.formats.tables import json_value
-from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.connection import Inventory, named_queries
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.reading.trends import TREND_VIEWS
 
 log = logging.getLogger(__name__)

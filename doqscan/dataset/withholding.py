@@ -4,7 +4,8 @@ import json
 import re
 from collections.abc import Sequence
 
-from doqscan.inventory.connection import Connection, named_queries
+from doqscan.inventory.connection import named_queries
+from doqscan.inventory.driver import Connection
 
 WITHHELD = '"(withheld)"'
 _MAX_REMEMBERED = 200_000

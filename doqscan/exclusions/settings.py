@@ -63,12 +63,6 @@ class GateSettings:
     def from_json(cls, data: Mapping[str, Any]) -> Self:
         return cls(**data)
 
-    def resumed_with(self, given: "GateSettings") -> "GateSettings":
-        """The released name of `doqscan.jobs.resume.resumed_gate`."""
-        from doqscan.jobs.resume import resumed_gate
-
-        return resumed_gate(self, given, [name for name, value in vars(given).items() if value])
-
 
 def lasting(names: Sequence[FileName]) -> list[str]:
     """The names as they are stored, to mean the same in any folder."""

@@ -25,8 +25,10 @@ import asyncpg
 from blocklists.errors import InputError
 from doqscan.files import replacing
 from doqscan.formats.tables import printable
-from doqscan.inventory.connection import Connection, Inventory, InventoryError, named_queries
+from doqscan.inventory.connection import Inventory, named_queries
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.driver import Connection
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.migrations import applied_migrations, known_migrations, migrate
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.location import Location

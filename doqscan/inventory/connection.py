@@ -18,23 +18,12 @@ import aiosql
 import asyncpg
 
 from blocklists.errors import InputError
-from doqscan.inventory.driver import DATABASE_ERRORS, DRIVER_ERRORS, Connection
+from doqscan.inventory.driver import DATABASE_ERRORS, DRIVER_ERRORS
 from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.migrations import SQL_FOLDER, migrate
 from doqscan.inventory.server.embedded import EmbeddedServer
 from doqscan.inventory.urls import BAD_URL, Dial, read_url, without_password
 from doqscan.location import Location, redact
-
-__all__ = [
-    "DATABASE_ERRORS",
-    "Connection",
-    "Inventory",
-    "InventoryError",
-    "connect_inventory",
-    "explain",
-    "named_queries",
-    "without_password",
-]
 
 CLOSE_SECONDS = 2
 _SESSION = {"application_name": "doqscan", "timezone": "UTC"}

@@ -9,8 +9,6 @@ from doqscan.inventory.writing.domains import fill_domains
 from doqscan.inventory.writing.labels import relabel
 from doqscan.location import Location
 
-__all__ = ["Inventory", "open_inventory"]
-
 
 @asynccontextmanager
 async def open_inventory(

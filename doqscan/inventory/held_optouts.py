@@ -2,7 +2,8 @@
 
 from blocklists.sets import AddressSet
 from blocklists.spans import Spans, unpack
-from doqscan.inventory.connection import Connection, named_queries
+from doqscan.inventory.connection import named_queries
+from doqscan.inventory.driver import Connection
 
 
 async def held_optouts(

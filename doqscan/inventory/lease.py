@@ -11,7 +11,8 @@ import asyncpg
 
 from blocklists.errors import DoqscanError
 from doqscan.background import beside
-from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.driver import DATABASE_ERRORS
 
 RENEW_SECONDS = 1.0
 ANSWER_SECONDS = 10.0

@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import asyncpg
 
-from doqscan.inventory.connection import Inventory, InventoryError, explain
+from doqscan.inventory.connection import Inventory, explain
+from doqscan.inventory.errors import InventoryError
 
 log = logging.getLogger(__name__)
 

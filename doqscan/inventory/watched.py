@@ -11,7 +11,8 @@ from doqscan.inventory.errors import InventoryError
 from doqscan.location import Location
 
 if TYPE_CHECKING:
-    from doqscan.inventory.connection import Connection, Inventory
+    from doqscan.inventory.connection import Inventory
+    from doqscan.inventory.driver import Connection
 
 ANSWER_SECONDS = 10.0  # a server that vanishes sends no error; the gate has paused long before
 
@@ -58,8 +59,9 @@ class Register:
 
     async def _renew(self) -> None:
         # Imported late: a sender with no inventory should not pay for asyncpg.
-        from doqscan.inventory.connection import DATABASE_ERRORS, explain
+        from doqscan.inventory.connection import explain
         from doqscan.inventory.database import open_inventory
+        from doqscan.inventory.driver import DATABASE_ERRORS
         from doqscan.inventory.migrations import applied_migrations, migrate
 
         if self._opened is None:
@@ -83,7 +85,7 @@ class Register:
             timer.cancel()
 
     def _disconnect(self) -> None:
-        from doqscan.inventory.connection import DATABASE_ERRORS
+        from doqscan.inventory.driver import DATABASE_ERRORS
 
         if self._connection:
             with suppress(*DATABASE_ERRORS):  # the pool has taken a broken connection back already

@@ -26,8 +26,9 @@ from doqscan.jobs.second_tries import ByPort, EndpointPile
 from doqscan.jobs.verdicts import Verdicts
 from scanner.canaries import Canaries
 from scanner.plan import make_plan
-from scanner.scan import Counters, Responder, Scan, Update
+from scanner.scan import Scan
 from scanner.settings import ScanSettings
+from scanner.updates import Counters, Responder, Update
 from verifier.bystanders import Ration
 from verifier.record import Endpoint, Record
 from verifier.settled import UNANSWERED

@@ -4,7 +4,8 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
-from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.driver import DATABASE_ERRORS
 
 LOOK_SECONDS = 0.5
 # A share falls at once, and rises only after this many looks: after a restart of the database the

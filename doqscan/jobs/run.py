@@ -9,13 +9,14 @@ from typing import Any
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from doqscan.exclusions.gate import opened
+from doqscan.formats.geo import open_databases
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.scope import narrowing_of
 from doqscan.inventory.writing.controls import void_stale_controls
 from doqscan.inventory.writing.counts import save_counts
-from doqscan.inventory.writing.enrich import enrich, open_databases
+from doqscan.inventory.writing.enrich import enrich
 from doqscan.jobs.job import Job
 from doqscan.jobs.known import narrowed_to_known
 from doqscan.jobs.pipeline import Progress, Watcher

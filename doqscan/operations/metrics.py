@@ -14,7 +14,8 @@ from prometheus_client.registry import Collector
 
 from blocklists.errors import DoqscanError
 from doqscan.files import replacing
-from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.driver import DATABASE_ERRORS
 from doqscan.inventory.reading.status import Status, read_status
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,8 @@ from typing import Any
 from asyncpg import Record
 
 from blocklists.errors import InputError
-from doqscan.inventory.connection import Connection, Inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.weeks import week_of
 from doqscan.report.blocks import Cell, Flagged
 

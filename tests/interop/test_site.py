@@ -11,9 +11,10 @@ from selenium import webdriver
 from selenium.webdriver import Keys
 from selenium.webdriver.common.by import By
 
+from doqscan.formats.geo import open_databases
 from doqscan.formats.servers import parse_server
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.writing.enrich import enrich, open_databases
+from doqscan.inventory.writing.enrich import enrich
 from doqscan.lab.hosts import GEO_FILE, NETWORK
 from doqscan.lab.misbehaving import HOSTILE_NAMES, MISBEHAVING
 from doqscan.lab.population import population

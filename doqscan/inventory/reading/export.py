@@ -22,18 +22,6 @@ from doqscan.inventory.reading.shortlist import (
 )
 from verifier.record import Status
 
-__all__ = [
-    "COLUMNS",
-    "LINE_FORMATS",
-    "Export",
-    "Filters",
-    "NamedList",
-    "ResolverRow",
-    "export_resolvers",
-    "select_resolvers",
-    "write_resolvers",
-]
-
 log = logging.getLogger(__name__)
 
 
@@ -211,31 +199,3 @@ class NamedList:
     file: str
     export: Export
     description: str | None = None  # for the site
-
-
-async def export_resolvers(
-    inventory: Inventory,
-    stream: IO[str],
-    format: str,
-    filters: Filters | None = None,
-    everything: bool = False,
-) -> int:
-    """Writes the resolvers that pass the filters and have not opted out, and returns the number of rows."""
-    export = Export(format, filters or Filters(), everything)
-    return export.write(await export.select(inventory), stream)
-
-
-async def select_resolvers(inventory: Inventory, format: str, filters: Filters) -> list[Resolver]:
-    """Those that pass the filters, for `write_resolvers`."""
-    return await Export(filters=Export(format, filters)._filters).select(inventory)
-
-
-def write_resolvers(
-    resolvers: Sequence[Resolver],
-    stream: IO[str],
-    format: str,
-    *,
-    everything: bool = False,
-    trusted: bool = False,
-) -> int:
-    return Export(format, Filters(trusted=trusted), everything).write_usable(resolvers, stream)

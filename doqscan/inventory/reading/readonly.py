@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import asyncpg
 
 from blocklists.errors import InputError
-from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory, InventoryError
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.driver import DATABASE_ERRORS, Connection
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.weeks import parse_day
 from doqscan.inventory.writing.observations import storable
 

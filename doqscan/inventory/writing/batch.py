@@ -11,7 +11,8 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Any, Self
 
 from blocklists.sets import AddressSet
-from doqscan.inventory.connection import Connection, named_queries
+from doqscan.inventory.connection import named_queries
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.writing.coverage import add_scouted, note_optouts, uncover
 from doqscan.inventory.writing.observations import ResponderRow, add_records, add_responders
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from asyncpg import Record
 
-from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.connection import Inventory, named_queries
+from doqscan.inventory.driver import Connection
 from verifier.audit.staleness import Staleness
 from verifier.audit.verdicts import audit_from
 from verifier.record import Control, ControlResponse, plain

@@ -2,7 +2,8 @@
 
 import logging
 
-from doqscan.inventory.connection import DATABASE_ERRORS, Inventory, explain
+from doqscan.inventory.connection import Inventory, explain
+from doqscan.inventory.driver import DATABASE_ERRORS
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,8 @@ from itertools import islice
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from blocklists.spans import pack
-from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.connection import Inventory, named_queries
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.held_optouts import held_optouts
 
 RANGES_PER_PIECE = 32  # keeps a row under the size at which Postgres compresses it

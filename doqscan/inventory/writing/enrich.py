@@ -6,14 +6,12 @@ from datetime import date
 from functools import reduce
 
 from blocklists.addresses import Address
-from doqscan.formats.geo import GeoDatabase, open_databases
+from doqscan.formats.geo import GeoDatabase
 from doqscan.formats.places import Place
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.weeks import week_of
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.locations import fill_locations
-
-__all__ = ["enrich", "open_databases"]
 
 
 async def enrich(inventory: Inventory, databases: Sequence[GeoDatabase], week: date | None = None) -> int:

@@ -10,7 +10,8 @@ import asyncpg
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from doqscan.formats.findings import Findings
-from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.connection import Inventory, named_queries
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.weeks import in_utc, week_of
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.coverage import cover, digest_of

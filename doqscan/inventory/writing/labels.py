@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.connection import Inventory, named_queries
+from doqscan.inventory.driver import Connection
 from verifier.fingerprints.libraries import library_of
 
 

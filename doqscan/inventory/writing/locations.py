@@ -6,7 +6,8 @@ from typing import Any
 
 from blocklists.addresses import Address
 from doqscan.formats.places import Place
-from doqscan.inventory.connection import Connection, named_queries
+from doqscan.inventory.connection import named_queries
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.writing.observations import storable
 
 _Key = tuple[date, Address]

@@ -8,7 +8,8 @@ from typing import Any
 import asyncpg
 
 from blocklists.addresses import Address
-from doqscan.inventory.connection import Connection, named_queries
+from doqscan.inventory.connection import named_queries
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.writing.domains import add_domains
 from doqscan.inventory.writing.labels import add_labels
 

@@ -10,7 +10,9 @@ from contextlib import suppress
 from itertools import islice
 from typing import Protocol
 
-from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory, InventoryError, explain
+from doqscan.inventory.connection import Inventory, explain
+from doqscan.inventory.driver import DATABASE_ERRORS, Connection
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.writing.spool import Spool, Spoolable
 
 log = logging.getLogger(__name__)

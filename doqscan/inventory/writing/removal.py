@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from datetime import date
 
 from blocklists.errors import InputError
-from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.connection import Inventory, named_queries
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.lease import WEEKLY, Busy
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.locations import withdraw_locations

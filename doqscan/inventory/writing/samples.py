@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self
 from uuid import UUID
 
-from doqscan.inventory.connection import Connection, Inventory, named_queries
+from doqscan.inventory.connection import Inventory, named_queries
+from doqscan.inventory.driver import Connection
 from doqscan.inventory.writing.outbox import PATIENCE, Outbox
 from doqscan.inventory.writing.spool import Spool, load_left_behind, token_of, whole_lines
 

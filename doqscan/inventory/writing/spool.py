@@ -9,7 +9,8 @@ from typing import BinaryIO, Protocol
 from uuid import UUID
 
 from doqscan.files import sync_folder
-from doqscan.inventory.connection import DATABASE_ERRORS, Inventory, explain
+from doqscan.inventory.connection import Inventory, explain
+from doqscan.inventory.driver import DATABASE_ERRORS
 from doqscan.inventory.writing.batch import Batch
 from doqscan.inventory.writing.counts import save_counts
 

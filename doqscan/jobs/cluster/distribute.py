@@ -15,7 +15,8 @@ from blocklists.sources import Source
 from doqscan.background import beside
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
-from doqscan.inventory.connection import DATABASE_ERRORS, Connection, Inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.driver import DATABASE_ERRORS, Connection
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.watched import Register

@@ -14,7 +14,8 @@ from doqscan.campaigns.kind import Kind
 from doqscan.campaigns.pages.kind import Pages
 from doqscan.campaigns.pages.programs import Programs
 from doqscan.campaigns.queries.kind import Queries
-from doqscan.inventory.connection import DATABASE_ERRORS, Inventory
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.driver import DATABASE_ERRORS
 from doqscan.inventory.lease import Busy
 from doqscan.inventory.outage import OUTAGES, outlasting
 from doqscan.inventory.writing.observations import storable

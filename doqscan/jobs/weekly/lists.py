@@ -9,8 +9,8 @@ from doqscan.files import replacing
 from doqscan.formats.published import EXPORTS, NAMES
 from doqscan.formats.tables import TableWriter
 from doqscan.inventory.connection import Inventory
-from doqscan.inventory.reading.export import CLIENT_FORMATS, Export, Filters, NamedList
-from doqscan.inventory.reading.selection import Selection
+from doqscan.inventory.reading.export import CLIENT_FORMATS, Export, NamedList
+from doqscan.inventory.reading.selection import Filters, Selection
 from doqscan.inventory.reading.shortlist import LookUp, host_of
 from doqscan.jobs.weekly.suspicion import LEAST_FALL
 

@@ -11,8 +11,10 @@ from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from doqscan.background import beside
 from doqscan.exclusions.gate import opened
-from doqscan.inventory.connection import Inventory, InventoryError
+from doqscan.formats.geo import open_databases
+from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.lease import WEEKLY, leased
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
@@ -20,7 +22,7 @@ from doqscan.inventory.scope import accept_scope, narrowing_of
 from doqscan.inventory.weeks import week_of
 from doqscan.inventory.writing.controls import void_stale_controls
 from doqscan.inventory.writing.counts import save_counts
-from doqscan.inventory.writing.enrich import enrich, open_databases
+from doqscan.inventory.writing.enrich import enrich
 from doqscan.jobs.job import Job
 from doqscan.jobs.resume import reconfigured_scan
 from doqscan.jobs.shard import Display, Filing, check_job, file_scan, run_shard

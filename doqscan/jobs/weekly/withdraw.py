@@ -13,7 +13,8 @@ from blocklists.errors import DoqscanError
 from blocklists.sets import AddressSet
 from doqscan.files import replacing
 from doqscan.formats.published import Withdrawal, listings_in, names_in, weeks_in
-from doqscan.inventory.connection import Inventory, InventoryError
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.optouts import opted_out
 from doqscan.site.pages import write_site
 

@@ -8,8 +8,8 @@ import pytest
 from blocklists.errors import InputError
 from doqscan.inventory import migrations
 from doqscan.inventory.backup import back_up, restore
-from doqscan.inventory.connection import InventoryError
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.reading.targets import Criteria, pick_targets, save_target_set
 from doqscan.location import Location
 from tests.inventories import opt_out, record, rows, scan

@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from blocklists.errors import DoqscanError
-from doqscan.inventory.connection import InventoryError
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.migrations import known_migrations
 from doqscan.location import Location
 from tests.inventories import record, rows, scan

@@ -9,8 +9,8 @@ import pytest
 
 from doqscan.inventory import migrations
 from doqscan.inventory.backup import back_up, restore
-from doqscan.inventory.connection import InventoryError
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.migrations import known_migrations, known_views, migrate
 from doqscan.location import Location
 from tests.inventories import rows, scan
@@ -218,9 +218,9 @@ async def test_an_upgrade_that_deadlocks_with_a_reader_tries_again(inventory, vi
         await reader.execute("SET LOCAL deadlock_timeout = '1min'; SELECT pg_advisory_xact_lock(1)")
         (views / "15_wait.sql").write_text("DO $$ BEGIN PERFORM pg_advisory_xact_lock(1); END $$;")
         upgrading = asyncio.create_task(upgrade(inventory))
-        while not await inventory.pool.fetchval(
-            "SELECT count(*) FROM pg_locks WHERE NOT granted AND objid = 1"
-        ):
-            assert not upgrading.done()
+        waiting = "SELECT count(*) FROM pg_locks WHERE NOT granted AND objid = 1"
+        async with asyncio.timeout(30):
+            while not await inventory.pool.fetchval(waiting):
+                assert not upgrading.done()
         await reader.execute("TABLE opted_out")
     assert await upgrading == ["the views and functions"]

@@ -1,6 +1,5 @@
 """The views, `export` and `status` agree with the model after each step of a random history."""
 
-import io
 import json
 import random
 from datetime import date, timedelta
@@ -8,14 +7,24 @@ from itertools import product
 
 import pytest
 
-from doqscan.inventory.reading.export import Filters, export_resolvers
 from doqscan.inventory.reading.status import SCANS, read_status
 from doqscan.inventory.scope import accept_scope
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.inventory.writing.removal import remove_scan
 from tests.doqscan.inventory.model import DOQ_PORTS, FOUR, VALUES, Model, Scan
 from tests.doqscan.inventory.model_operators import CERTIFICATES, as_certificate, compare_operators
-from tests.inventories import address, import_files, new_scan, opt_out, record, responder, rows, suspect, week
+from tests.inventories import (
+    address,
+    export_lines,
+    import_files,
+    new_scan,
+    opt_out,
+    record,
+    responder,
+    rows,
+    suspect,
+    week,
+)
 
 HOSTS = range(1, 7)
 PORTS = (*DOQ_PORTS, 4443)
@@ -171,14 +180,14 @@ def as_record(found):
 
 
 async def exported(inventory, monday):
-    await export_resolvers(inventory, stream := io.StringIO(), "json", Filters(monday))
+    lines = await export_lines(inventory, "json", week=monday)
     return [
         (
             int(row["ip"].rpartition(".")[2]),
             *(row[key] for key in ("port", "status", "alpn", "dot", "dox")),
             *(date.fromisoformat(row[key][:10]) for key in ("first_seen", "last_seen")),
         )
-        for row in json.loads(stream.getvalue())
+        for row in json.loads("\n".join(lines))
     ]
 
 

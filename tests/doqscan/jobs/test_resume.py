@@ -65,13 +65,14 @@ def test_a_configured_blocklist_does_not_stand_in_for_a_pipe():
     assert resumed_gate(saved, given, ["blocklists"]).blocklists == ["/standing"]
 
 
-def test_the_released_method_follows_the_same_rule():
+def test_a_resume_with_another_blocklist_and_contact_keeps_its_allowlist():
     saved = GateSettings(blocklists=["/a"], allowlists=["/w"], contact="old@example.org")
-    assert saved.resumed_with(GateSettings(blocklists=["/b"], contact="new@example.org")) == GateSettings(
+    given = GateSettings(blocklists=["/b"], contact="new@example.org")
+    assert resumed_gate(saved, given, ["blocklists", "contact"]) == GateSettings(
         blocklists=["/a", "/b"], allowlists=["/w"], contact="new@example.org"
     )
     with pytest.raises(InputError, match="keeps its -w files"):
-        saved.resumed_with(GateSettings(allowlists=["/narrow"]))
+        resumed_gate(saved, GateSettings(allowlists=["/narrow"]), ["allowlists"])
 
 
 def test_ask_ddr_implies_following_on_a_resume_too():

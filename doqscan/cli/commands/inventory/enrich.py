@@ -9,8 +9,9 @@ import click
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.column import column_option
 from doqscan.cli.options import DATE, FILE
+from doqscan.formats.geo import open_databases
 from doqscan.inventory.reading.trends import open_for_reading
-from doqscan.inventory.writing.enrich import enrich, open_databases
+from doqscan.inventory.writing.enrich import enrich
 
 log = logging.getLogger(__name__)
 

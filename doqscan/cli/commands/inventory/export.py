@@ -9,8 +9,8 @@ from blocklists.addresses import Address
 from doqscan.cli.base import command, location, run_async, typed
 from doqscan.cli.export_flags import export_filters, listing_options, shown_columns
 from doqscan.cli.options import Output, allow_reserved_option, blocklist_option, output_options
-from doqscan.inventory.reading.export import LINE_FORMATS, Export, Filters
-from doqscan.inventory.reading.selection import Resolver
+from doqscan.inventory.reading.export import LINE_FORMATS, Export
+from doqscan.inventory.reading.selection import Filters, Resolver
 from doqscan.inventory.reading.trends import open_for_reading
 
 

@@ -15,9 +15,10 @@ from doqscan.cli.config import FlagOnly
 from doqscan.cli.messages import counted
 from doqscan.cli.options import DATE, FILE
 from doqscan.formats.findings import read_findings
+from doqscan.formats.geo import open_databases
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.weeks import week_of
-from doqscan.inventory.writing.enrich import enrich, open_databases
+from doqscan.inventory.writing.enrich import enrich
 from doqscan.inventory.writing.imports import Import, store_import
 
 log = logging.getLogger(__name__)

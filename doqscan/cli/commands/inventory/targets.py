@@ -18,8 +18,8 @@ from doqscan.cli.export_flags import (
 )
 from doqscan.cli.flags import bundle, flags_of
 from doqscan.cli.options import Output, output_options
-from doqscan.inventory.reading.export import LINE_FORMATS, Export, Filters
-from doqscan.inventory.reading.selection import Resolver
+from doqscan.inventory.reading.export import LINE_FORMATS, Export
+from doqscan.inventory.reading.selection import Filters, Resolver
 from doqscan.inventory.reading.targets import GROUPS, Criteria, load_target_set, pick_targets, save_target_set
 from doqscan.inventory.reading.trends import open_for_reading
 

@@ -14,12 +14,12 @@ from doqscan.cli.messages import counted
 from doqscan.cli.options import DATE
 from doqscan.formats.tables import printable
 from doqscan.inventory.backup import back_up, restore
-from doqscan.inventory.connection import without_password
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.migrations import known_migrations, migrate
 from doqscan.inventory.scope import Narrowing, accept_scope
 from doqscan.inventory.server.embedded import EmbeddedServer
 from doqscan.inventory.server.service import serve_embedded
+from doqscan.inventory.urls import without_password
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.removal import Removal, remove_scan
 

@@ -5,13 +5,14 @@ from asyncio.subprocess import PIPE
 
 import pytest
 
-from doqscan.inventory.connection import InventoryError
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.writing.samples import SampleWriter, load_spooled_samples
 from doqscan.location import Location
 from tests.doqscan.campaigns.queries.rig import new_campaign, sample
 from tests.inventories import address, rows
 from tests.postgres import BundledPostgres
+from tests.waiting import until
 
 COUNT = "SELECT count(*) FROM samples"
 
@@ -51,8 +52,7 @@ async def test_samples_wait_on_disk_through_an_outage(server, fragile):
         writer.add(connection(1))
         await asyncio.to_thread(server.stop)
         writer.add(connection(2))
-        while not spooled(fragile):
-            await asyncio.sleep(0.05)
+        await until(lambda: spooled(fragile))
         await asyncio.to_thread(server.start)
         writer.add(connection(3))
     assert await rows(fragile, COUNT) == [(3,)]

@@ -11,7 +11,7 @@ import pytest
 import doqscan
 from doqscan.formats.places import Place
 from doqscan.inventory.reading.targets import Criteria, pick_targets, save_target_set
-from doqscan.inventory.writing.enrich import fill_locations
+from doqscan.inventory.writing.locations import fill_locations
 from tests.inventories import address, opt_out, record, scan
 
 DOCS = Path(__file__).parents[4] / "docs"

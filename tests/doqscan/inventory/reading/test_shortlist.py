@@ -6,7 +6,8 @@ from ipaddress import ip_address
 
 import pytest
 
-from doqscan.inventory.reading.export import COLUMNS, Export, Filters
+from doqscan.inventory.reading.export import COLUMNS, Export
+from doqscan.inventory.reading.selection import Filters
 from tests.commands import terminal_output
 from tests.doqscan.campaigns.queries.rig import sample, store
 from tests.inventories import scan

@@ -11,10 +11,10 @@ from netaddr import IPSet
 
 from blocklists.addresses import parse_interval
 from blocklists.errors import InputError
-from doqscan.formats.geo import RouteTable
+from doqscan.formats.geo import RouteTable, open_databases
 from doqscan.formats.places import Place
 from doqscan.inventory.reading.selection import Filters, Selection
-from doqscan.inventory.writing.enrich import enrich, open_databases
+from doqscan.inventory.writing.enrich import enrich
 from tests.inventories import address, rows, scan, week
 
 IPTOASN = """\

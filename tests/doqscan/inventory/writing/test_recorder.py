@@ -7,8 +7,8 @@ import pytest
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
-from doqscan.inventory.connection import InventoryError
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.scans import known_endpoints, load_shard
 from doqscan.inventory.writing import outbox
 from doqscan.inventory.writing.recorder import Recorder

@@ -7,7 +7,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from doqscan.inventory.reading.export import Export, Filters, NamedList
+from doqscan.inventory.reading.export import Export, NamedList
+from doqscan.inventory.reading.selection import Filters
 from doqscan.site.pages import write_site
 from tests.inventories import record, week
 from tests.published import audited, publish
