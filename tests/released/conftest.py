@@ -9,10 +9,10 @@ import pytest
 from doqscan.lab.hosts import GEO_FILE
 from tests.lab import CA_FILE
 from tests.postgres import wait_for
-from tests.released.releases import FIRST, ITS_FOLDER, SECOND
+from tests.released.releases import FIRST, ITS_FOLDER, SECOND, THIRD
 
 
-@pytest.fixture(params=[FIRST, SECOND], ids=lambda release: release.commit)
+@pytest.fixture(params=[FIRST, SECOND, THIRD], ids=lambda release: release.commit)
 def release(request):
     return request.param
 

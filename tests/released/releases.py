@@ -136,3 +136,48 @@ SECOND = Release(
         NOTES: [("(127.53.0.1,DE,keep,0.50)",), ('(127.53.0.2,"F ",drop,12.25)',)],
     },
 )
+
+THIRD = Release(
+    "b32fb47",
+    tables=32,
+    verifications=541,
+    samples=8,
+    backup_rows=1346,
+    interrupted_scan=7,
+    facts={
+        ADOPTION: [
+            ("2025-12-29", None, 2, None, None, True),
+            ("2026-01-05", 526, 5, 2, 2, True),
+            ("2026-01-12", 4, 4, 2, 2, True),
+            ("2026-01-19", 3, 3, 0, 0, False),
+        ],
+        CHURN: [(2, 0, 0, 0, 0), (3, 2, 0, 0, 0), (1, 3, 1, 1, 1), (2, 1, 0, 3, 0)],
+        FEATURES: [(None, None, None), (1, 5, 1), (1, 4, 1), (0, 3, None)],
+        SCANS: [
+            (1, "finished", 2**32),
+            (2, "finished", 2),
+            (3, "finished", 255),
+            (4, "finished", 520),
+            (5, "finished", 4),
+            (6, "finished", 243),
+            (7, "interrupted", 243),
+        ],
+        **OPTOUTS,
+        "SELECT host(ip), port, operator, honest, dnssec, filters FROM resolvers_in('2026-01-12')"
+        " WHERE last_seen >= '2026-01-12Z' ORDER BY ip": [
+            ("127.53.0.1", 853, "one.test", True, True, []),
+            ("127.53.0.2", 853, "two.test", True, False, ["ads"]),
+            ("127.53.0.5", 853, "five.test", False, False, []),
+            ("127.53.0.7", 784, "lab.test", True, False, []),
+        ],
+        "SELECT whole_record(v) ->> 'failure', count(*), count(shared_record_id) FROM verifications v"
+        " WHERE scan_id = 4 GROUP BY 1": [("no_common_alpn", 520, 336)],
+        "SELECT week::text, stage, suspect FROM weekly_runs ORDER BY 1": [
+            ("2026-01-05", "finished", False),
+            ("2026-01-12", "finished", False),
+        ],
+        CAMPAIGNS: [("spring", 2, 2, 8, 0), ("spring", 2, None, 0, 0)],
+        "SELECT job, attempts, final FROM job_failures": [("campaign 2, round 1 at eu", 1, False)],
+        NOTES: [("(127.53.0.1,DE,keep,0.50)",), ('(127.53.0.2,"F ",drop,12.25)',)],
+    },
+)

@@ -1,4 +1,4 @@
-"""The waiting campaigns, the configuration and the stub's pins of 9a1fbed go on as they were."""
+"""The waiting campaigns, the configuration and the stub's pins of a release go on as they were."""
 
 import csv
 import json
@@ -14,10 +14,10 @@ from tests.commands import started, value
 from tests.doqscan.stub.rig import free_port
 from tests.lab import CA_FILE, DOX, EVERYTHING, Host, serving
 from tests.postgres import query
-from tests.released.releases import SECOND
+from tests.released.releases import SECOND, THIRD
 from tests.waiting import eventually
 
-pytestmark = pytest.mark.parametrize("release", [SECOND], ids=[SECOND.commit])
+of_the_second = pytest.mark.parametrize("release", [SECOND], ids=[SECOND.commit])
 
 RESOLVERS = [Host("127.53.0.1", protocols=EVERYTHING, zero_rtt=True), Host("127.53.0.2", protocols=DOX)]
 
@@ -29,13 +29,12 @@ def work(url, folder, vantage, rounds):
         eventually(lambda: value(url, finished, vantage) == rounds)
 
 
-def test_a_worker_takes_the_waiting_rounds_of_measure(sealed, released, folder):
+@pytest.mark.parametrize(("release", "campaign"), [(SECOND, 4), (THIRD, 2)], ids=["9a1fbed", "b32fb47"])
+def test_a_worker_takes_the_waiting_rounds_of_measure(sealed, released, folder, campaign):
     with serving(RESOLVERS):
         work(released, folder, "eu", rounds=2)
-    taken = (
-        "SELECT round, host(ip), protocol, rcode, resumed FROM samples WHERE campaign_id = 4 ORDER BY 1, 2, 3"
-    )
-    assert [tuple(row.values()) for row in query(released, taken)] == [
+    taken = "SELECT round, host(ip), protocol, rcode, resumed FROM samples WHERE campaign_id = $1"
+    assert sorted(tuple(row.values()) for row in query(released, taken, campaign)) == [
         (number, host.ip, protocol, "NOERROR", False)
         for number in (1, 2)
         for host in RESOLVERS
@@ -43,6 +42,7 @@ def test_a_worker_takes_the_waiting_rounds_of_measure(sealed, released, folder):
     ]
 
 
+@of_the_second
 @pytest.mark.interop
 @pytest.mark.parametrize("postgres", ["debian"], indirect=True)
 def test_a_worker_takes_the_waiting_page_loads(sealed, released, folder):
@@ -54,6 +54,7 @@ def test_a_worker_takes_the_waiting_page_loads(sealed, released, folder):
     ]
 
 
+@of_the_second
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
@@ -67,6 +68,7 @@ def test_the_configuration_plans_the_same_campaign(released, doqscan, command, e
     assert {key: plan[key] for key in expected} == expected
 
 
+@of_the_second
 def test_each_site_goes_to_its_pinned_upstream_without_a_race(sealed, folder, home):
     (home / "stub").mkdir(parents=True)
     shutil.copy(folder / "pins", home / "stub")

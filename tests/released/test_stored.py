@@ -15,7 +15,7 @@ from tests.released.releases import ITS_FOLDER
 from tests.wire import watching_loopback
 
 # Counts that are kept for speed, and made again whenever their rules change.
-DERIVED = ("saved_counts", "counted_weeks", "schema_migrations")
+DERIVED = ("saved_counts", "saved_groups", "counted_weeks", "schema_migrations")
 COLUMNS = """
 SELECT table_name::text AS name, table_type = 'VIEW' AS is_view,
        array_agg(column_name::text ORDER BY ordinal_position) AS columns

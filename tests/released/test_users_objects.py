@@ -6,7 +6,7 @@ import pytest
 from tests.postgres import query
 from tests.released.releases import ADOPTION
 
-# The role is made as the manual of both releases says.
+# The role is made as the manual of each release says.
 SET_UP = (
     "CREATE VIEW german AS SELECT * FROM resolvers WHERE country = 'DE'",
     "COMMENT ON VIEW german IS 'Ours'",
