@@ -31,7 +31,7 @@ def broken_links(page):
 
 
 def test_every_link_leads_somewhere():
-    pages = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+    pages = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
     assert [f"{page.name}: {link}" for page in pages for link in broken_links(page)] == []
 
 
