@@ -5,12 +5,14 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from doqscan.lab.network.namespace import seal
+from tests.forking import run_forked
 
 # In the user namespace everyone is root, and pytest names its temporary folder after the user.
 os.environ["LOGNAME"] = f"uid{os.geteuid()}"
@@ -24,7 +26,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 PACKAGES = ("blocklists", "scanner", "verifier", "doqscan")
 NO_NAMESPACE = "this system forbids the user namespace that they need for a network of their own"
-NO_TUN = "delay and loss need /dev/net/tun, which this user may not open"
+NO_TUN = "delay and loss need /dev/net/tun, which this user may not open or mount"
 REMEDIES = {
     NO_NAMESPACE: "To run them, use `sudo make test`, or allow user namespaces until the next boot:\n"
     "  Ubuntu 24.04 and later: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0\n"
@@ -33,7 +35,7 @@ REMEDIES = {
     NO_TUN: "To run them: sudo modprobe tun && sudo chmod 666 /dev/net/tun",
 }
 
-pytest_plugins = ["tests.postgres"]
+pytest_plugins = ["tests.devices", "tests.postgres"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -66,26 +68,21 @@ def sealed():
 
 
 @pytest.fixture(scope="session")
-def tun(sealed):
-    """For tests of the lab with delay or loss."""
-    if not os.access("/dev/net/tun", os.R_OK | os.W_OK):
-        pytest.skip(NO_TUN)
+def real_tun(sealed, _hidden_tun):
+    return _hidden_tun or pytest.skip(NO_TUN)
 
 
 @pytest.fixture
 def doqscan(tmp_path):
-    """Runs the command as a user would, and checks its exit status and that it printed no traceback."""
+    """Runs the command as a user would, and checks its exit status and that it printed no traceback.
 
-    def run(*arguments, status=0, input="", env=None, timeout=120):
-        done = subprocess.run(
-            ["doqscan", *map(str, arguments)],
-            input=input,
-            env=os.environ | (env or {}),
-            cwd=tmp_path,
-            timeout=timeout,
-            capture_output=True,
-            text=True,
-        )
+    `fresh` starts a new interpreter, for a test of what differs between two of them.
+    """
+
+    def run(*arguments, status=0, input="", env=None, timeout=120, fresh=False):
+        start = partial(subprocess.run, capture_output=True, text=True) if fresh else run_forked
+        command = ["doqscan", *map(str, arguments)]
+        done = start(command, input=input, env=os.environ | (env or {}), cwd=tmp_path, timeout=timeout)
         assert "Traceback" not in done.stderr, done.stderr
         assert done.returncode == status, done.stderr
         return done

@@ -1,5 +1,6 @@
 """Waits for something that another thread or process will do."""
 
+import asyncio
 import time
 
 
@@ -10,3 +11,10 @@ def eventually(condition, timeout=30):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
     return value
+
+
+async def until(condition, seconds=20):
+    """The same, for what another task will do."""
+    async with asyncio.timeout(seconds):
+        while not condition():
+            await asyncio.sleep(0.01)

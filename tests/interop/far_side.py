@@ -12,6 +12,7 @@ from scapy.layers.l2 import Ether
 
 from doqscan.lab.network.namespace import CLONE_NEWNET
 from scanner.network.routes import read_link
+from tests.devices import may_make_devices
 from tests.waiting import eventually
 
 NEAR, NEAR6, GATEWAY, GATEWAY6 = "198.18.0.1", "2001:db8::1", "198.18.0.2", "2001:db8::2"
@@ -21,6 +22,7 @@ HOSTS, HOSTS6 = "198.19.0.0/16", "2001:db8:1::/64"
 
 
 def ip(commands):
+    assert may_make_devices(), "ask for the fixture `devices`"
     subprocess.run(["ip", "-batch", "-"], input=commands, text=True, check=True)
 
 

@@ -11,7 +11,8 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from tests.commands import started
 from tests.interop.real_servers import PEERS
-from tests.verifier.servers import DoqServer, listening, until, verified
+from tests.verifier.servers import DoqServer, listening, verified
+from tests.waiting import until
 
 pytestmark = pytest.mark.interop
 

@@ -27,7 +27,7 @@ RETRY = Host("127.53.74.4", retry=True, new_token=True)
 
 
 @pytest.fixture(scope="class")
-def delayed(sealed):
+def delayed(module_devices):
     with serving([FULL, TLS12, LARGE, RETRY], Link(round_trip=ROUND_TRIP / 1000)):
         yield
 

@@ -34,7 +34,7 @@ def lab(sealed, database_url):
         yield database_url
 
 
-def test_both_pages_load_in_the_lab_with_no_further_flag(doqscan, database_url, tun, tmp_path):
+def test_both_pages_load_in_the_lab_with_no_further_flag(doqscan, database_url, devices, tmp_path):
     ip = next(host.ip for host in population(10) if host.protocols == EVERYTHING and host.zero_rtt)
     (tmp_path / "tranco.csv").write_text(f"1,{SIMPLE}\r\n2,{COMPLEX}\r\n3,third.example.test\r\n")
     in_lab = ("lab", "--hosts", 10, "--delay", 20, "--", "doqscan", "pages", "--resolver", ip, *QUICK)

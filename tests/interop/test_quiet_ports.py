@@ -22,7 +22,7 @@ def is_refused(address):
         return late.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) != 0
 
 
-def test_the_manuals_rule_silences_a_closed_port_in_both_families(sealed):
+def test_the_manuals_rule_silences_a_closed_port_in_both_families(devices):
     (rule,) = re.findall(r"```sh\n(nft -f .*?)```", MANUAL.read_text(), re.DOTALL)
     with far_side() as there:
         assert [there(is_refused, address) for address in (NEAR, NEAR6)] == [True, True]

@@ -32,7 +32,7 @@ both_paths = pytest.mark.parametrize("sender", ["packet", "udp"])
 
 
 @pytest.fixture
-def there(sealed):
+def there(devices):
     with far_side() as there:
         yield there
 
@@ -219,7 +219,7 @@ def test_a_silent_gateway_is_an_error(there):
         scan("198.19.0.1").check()
 
 
-def test_an_interface_without_ethernet_headers_gets_udp(sealed):
+def test_an_interface_without_ethernet_headers_gets_udp(devices):
     with open("/dev/net/tun", "r+b", buffering=0) as tun:
         fcntl.ioctl(
             tun, 0x400454CA, struct.pack("16sH22x", b"tunnel", 0x1001)

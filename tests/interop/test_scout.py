@@ -21,7 +21,7 @@ pytestmark = pytest.mark.interop
 
 
 @pytest.fixture
-def there(sealed):
+def there(devices):
     """The far side accepts TCP on port 853 of every address."""
     with far_side() as there, ExitStack() as stack:
         there(stack.enter_context, accepting("0.0.0.0", "::"))

@@ -31,7 +31,7 @@ def gate(sealed):
         yield gate
 
 
-async def test_handshakes_take_the_fewest_round_trips(gate):
+async def test_handshakes_take_the_fewest_round_trips(gate, devices):
     def trips(client, moment):
         return int((moment.time - client.started) / ROUND_TRIP)
 

@@ -50,7 +50,7 @@ async def test_an_outage_that_outlasts_a_scout_with_two_senders_loses_and_repeat
     assert start < path.since + 1 and path.since + 4 <= end
 
 
-@pytest.mark.usefixtures("tun")
+@pytest.mark.usefixtures("devices")
 async def test_a_scout_finds_the_hosts_that_an_outage_left_half_open():
     hosts = [Host(f"127.53.0.{n}", protocols=frozenset({"dot"})) for n in range(0, 256, 4)]
     with serving(hosts, Link(round_trip=0.6, outage=(1.5, 6))):
@@ -125,7 +125,7 @@ async def test_a_scan_whose_canaries_have_left_finds_others_and_ends(monkeypatch
     assert (addresses(updates), updates[-1].done) == (ips("127.1.0.0/22"), True)
 
 
-async def test_each_retry_has_its_outcome_and_a_lingering_scan_watches_on():
+async def test_each_retry_has_its_outcome_and_a_lingering_scan_watches_on(devices):
     hosts = [Host("127.55.0.1", "retrying", retry=True), Host("127.55.0.2", "plain")]
     blocks = [Block("127.55.1.0/26", Answer.RETRY_CLOSE), Block("127.55.2.0/26", Answer.RETRY_SILENCE)]
     chosen = settings("127.55.0.1", "127.55.0.2", *(block.network for block in blocks), cooldown=1)

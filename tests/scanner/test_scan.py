@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from contextlib import aclosing
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -223,9 +224,13 @@ async def test_the_rate_can_be_set_before_and_during_a_scan():
 
 
 async def test_max_runtime_ends_a_scan_that_is_not_done():
-    last = (await finish(scan("127.1.0.0/16", rate=100, max_runtime=0.3, cooldown=0)))[-1]
+    one = scan("127.1.0.0/16", rate=100, max_runtime=0.3, cooldown=0)
+    with answering(silent) as hosts:
+        last = (await finish(one))[-1]
     assert not last.done
-    assert last.counters.sent <= 32
+    assert 0 < last.counters.sent <= 32
+    first = islice(list_targets(one.settings, Gate(True)), last.counters.sent)
+    assert hosts.endpoints() == [(str(ip), port) for ip, port in first]
 
 
 async def test_replies_that_the_kernel_drops_are_counted(monkeypatch):

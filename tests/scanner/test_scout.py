@@ -117,7 +117,7 @@ def _refuse_tcp_filters(opened, real=sockets.pass_nothing):
     real(opened)
 
 
-@pytest.mark.usefixtures("tun")
+@pytest.mark.usefixtures("devices")
 @pytest.mark.parametrize("pass_nothing", [sockets.pass_nothing, _refuse_tcp_filters], ids=["filter", "hops"])
 async def test_an_address_that_opts_out_after_its_syn_gets_no_reset_and_no_probe(
     tmp_path, monkeypatch, pass_nothing
@@ -138,7 +138,7 @@ async def test_an_address_that_opts_out_after_its_syn_gets_no_reset_and_no_probe
     assert updates[-1].counters.sent == 3
 
 
-@pytest.mark.usefixtures("tun")
+@pytest.mark.usefixtures("devices")
 async def test_across_a_lossy_link_it_finds_the_resolvers_with_dot_and_reads_a_blocks_close():
     block = Block("127.55.0.0/28", Answer.CLOSE)
     hosts = [Host("127.55.0.5", protocols=DOX), Host("127.53.0.1", protocols=DOX), Host("127.53.0.2")]

@@ -41,12 +41,6 @@ async def verified(*endpoints, gate=None, **settings):
     return [record async for record in verify(endpoints, settings, gate or Gate(allow_reserved=True))]
 
 
-async def until(condition, seconds=20):
-    async with asyncio.timeout(seconds):
-        while not condition():
-            await asyncio.sleep(0.01)
-
-
 def make_certificate(name="dns.example.test", sans=None, *, key=None, issuer=None, ca=False, days=(-1, 30)):
     """A (certificate, key), signed by `issuer`, which is another such pair, or else by itself."""
     key = key or ec.generate_private_key(ec.SECP256R1())

@@ -15,7 +15,7 @@ HOSTS = [Host("127.53.0.1"), Host("127.53.0.2", retry=True), Host("127.53.0.3", 
 
 
 @pytest.mark.parametrize(("link", "lost"), [(Link(round_trip=0.7), False), (Link(outage=(0, 0.4)), True)])
-async def test_only_a_lost_packet_counts(tun, link, lost):
+async def test_only_a_lost_packet_counts(devices, link, lost):
     endpoints = [Endpoint(ip_address(host.ip), 853) for host in HOSTS]
     settings = VerifySettings(protocols=("doq",), basic=True)
     with serving(HOSTS, link):

@@ -10,7 +10,8 @@ import pytest
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from tests.verifier.servers import LOOPBACK, DoqServer, accepting, endpoint, listening, until, verified
+from tests.verifier.servers import LOOPBACK, DoqServer, accepting, endpoint, listening, verified
+from tests.waiting import until
 from verifier.contact import ContactRule
 from verifier.record import PROTOCOLS, Record
 from verifier.settings import VerifySettings

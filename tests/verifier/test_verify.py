@@ -15,7 +15,8 @@ import pytest
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
-from tests.verifier.servers import LOOPBACK, DoqServer, endpoint, listening, until, verified
+from tests.verifier.servers import LOOPBACK, DoqServer, endpoint, listening, verified
+from tests.waiting import until
 from verifier.settings import VerifySettings
 from verifier.tasks import stop
 from verifier.verify import verify

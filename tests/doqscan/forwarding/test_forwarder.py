@@ -27,8 +27,8 @@ from tests.verifier.servers import (
     proper_reply,
     speak_dns,
     tls_context,
-    until,
 )
+from tests.waiting import until
 from verifier.certificates.chain import Authorities
 from verifier.clients import CLIENTS, Session
 from verifier.failures import AttemptFailed

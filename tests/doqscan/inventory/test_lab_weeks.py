@@ -16,6 +16,7 @@ from scanner.quic import DOQ_PORTS
 from tests.inventories import ADOPTION, week
 from tests.lab import CA_FILE, Host, read_truth, serving
 from tests.postgres import query
+from tests.waiting import eventually
 from verifier.record import OTHER_PROTOCOLS
 
 HOSTS = 30
@@ -223,9 +224,8 @@ def test_a_run_outlives_kill_9_of_the_embedded_server(sealed, doqscan, home):
     url = doqscan("db", "start").stdout.strip()
     with serving(hosts), subprocess.Popen(run.split()) as process:
         try:
-            while not query(url, "TABLE responders"):
-                assert process.poll() is None
-                time.sleep(0.1)
+            eventually(lambda: query(url, "TABLE responders"))
+            assert process.poll() is None
             os.kill(server.process_id(), signal.SIGKILL)
             assert process.wait(120) == 0
         finally:

@@ -24,7 +24,7 @@ from verifier.record import Record, Status
 from verifier.settings import VerifySettings
 from verifier.target import Target
 
-pytestmark = pytest.mark.usefixtures("sealed", "tun")
+pytestmark = pytest.mark.usefixtures("sealed")
 
 HOSTS = [Host(f"127.53.0.{n}") for n in range(1, 256, 4)]
 QUICK = {"protocols": ("doq",), "timeout": 1}
@@ -32,6 +32,7 @@ FLAGS = ("--allow-reserved", "--basic", "--protocols", "doq", "-p", 853, "--prob
 VERDICTS = "SELECT failure, count(*) FROM verifications WHERE scan_id = $1 GROUP BY 1 ORDER BY 1"
 
 
+@pytest.mark.usefixtures("devices")
 async def test_loss_makes_no_known_resolver_gone_and_a_departure_still_is(inventory):
     await scan(inventory, 0, [host.ip for host in HOSTS], probes=["zero"])
     # Chance may spare every probe, so three hosts ignore theirs.
@@ -44,6 +45,7 @@ async def test_loss_makes_no_known_resolver_gone_and_a_departure_still_is(invent
     assert await rows(inventory, VERDICTS, outcome.scan_id) == [(None, 63)]
 
 
+@pytest.mark.usefixtures("devices")
 async def test_an_outage_in_a_first_week_is_scanned_again_and_so_are_the_surveys_in_it(inventory):
     surveying = QUICK | {"protocols": ("doq", "dot")}
     with serving(HOSTS, Link(outage=(1, 5)), block=Block("127.53.0.0/26")):
@@ -52,6 +54,7 @@ async def test_an_outage_in_a_first_week_is_scanned_again_and_so_are_the_surveys
     assert await rows(inventory, "SELECT counters -> 'outages' FROM scan_overview") == [(1,)]
 
 
+@pytest.mark.usefixtures("devices")
 async def test_timeouts_during_an_outage_after_the_last_probe_do_not_count(inventory):
     slowly = job("127.53.0.0/24", QUICK | {"connect_rate": 15, "timeout": 0.5}, ports=(853,), rate=0)
     with serving(HOSTS, Link(outage=(2.5, 7))):
@@ -60,6 +63,7 @@ async def test_timeouts_during_an_outage_after_the_last_probe_do_not_count(inven
     assert await rows(inventory, "SELECT counters -> 'outages' FROM scan_overview") == [(1,)]
 
 
+@pytest.mark.usefixtures("devices")
 async def test_replies_after_the_cooldown_are_verified_beside_the_second_tries(inventory):
     slowly = job("127.53.0.0/24", QUICK | {"connect_rate": 15, "timeout": 3}, ports=(853,), rate=0)
     with serving(HOSTS, Link(spread=0.8, outage=(2.5, 7))):
@@ -74,6 +78,7 @@ async def test_a_run_ends_at_its_most_targets(inventory):
     assert (outcome.finished, outcome.responders, outcome.resolvers, outcome.unverified) == (False, 5, 5, 0)
 
 
+@pytest.mark.usefixtures("devices")
 @pytest.mark.parametrize("pace", [("-r", 0), ("-r", 200, "--max-runtime", 1)], ids=["whole", "cut short"])
 def test_a_path_that_stays_down_leaves_the_scan_unfinished_and_a_resume_finds_all(doqscan, database, pace):
     start = ("run", "127.53.0.0/24", *FLAGS, *pace, "--timeout", 0.5, "--connect-rate", 8)
@@ -89,6 +94,7 @@ def test_a_path_that_stays_down_leaves_the_scan_unfinished_and_a_resume_finds_al
     assert query(database, "SELECT doq, complete FROM adoption_weekly") == [{"doq": 64, "complete": True}]
 
 
+@pytest.mark.usefixtures("devices")
 def test_a_kill_between_the_tries_loses_no_resolver_in_a_crowd(doqscan, database, tmp_path):
     refusing, silent = (
         Block("127.55.0.0/25", Answer.RETRY_CLOSE),
@@ -110,6 +116,7 @@ def test_a_kill_between_the_tries_loses_no_resolver_in_a_crowd(doqscan, database
     assert verdicts == [("no_common_alpn", 126), ("timeout", 125), (None, 5)]
 
 
+@pytest.mark.usefixtures("devices")
 async def test_a_lone_silent_responder_gets_a_connection_and_a_crowd_only_probes(inventory):
     crowd, loner = (Block(network, Answer.RETRY_SILENCE) for network in ("127.55.0.0/28", "127.55.1.0/32"))
     with serving([], block=[crowd, loner]):
@@ -135,6 +142,7 @@ def test_an_excluded_or_uncovered_resolver_is_not_asked_again(doqscan, database,
     assert value(database, "SELECT array_agg(host(ip)) FROM verifications WHERE scan_id = 2") == [deaf.ip]
 
 
+@pytest.mark.usefixtures("devices")
 async def test_silent_bystanders_leave_room_for_a_resolver_that_comes_later():
     settings, ended = VerifySettings(concurrency=3, timeout=2, protocols=("doq", "dot"), basic=True), []
     verdicts = Verdicts(Gate(allow_reserved=True), None, lambda record: ended.append(str(record.ip)))

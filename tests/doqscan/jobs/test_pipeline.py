@@ -90,7 +90,7 @@ async def test_a_retry_counts_whenever_it_is_stored_and_only_in_its_own_scan(inv
     ],
 )
 async def test_a_block_that_answers_everywhere_is_spared_over_all_shards(
-    inventory, tun, answer, survey, failure, surveyed
+    inventory, devices, answer, survey, failure, surveyed
 ):
     block = Block("127.55.0.0/26", answer)
     hidden = block.resolvers(2)

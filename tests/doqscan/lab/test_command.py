@@ -115,10 +115,10 @@ def test_a_closed_pipe_ends_a_writer_as_it_would_outside(doqscan, sealed):
     assert doqscan("lab", "--hosts", 0, "--", "sh", "-c", "yes | head -1").stderr == ""
 
 
-@pytest.mark.parametrize("options", [(), ("--network", "4g")])
+@pytest.mark.parametrize("options", [(), pytest.param(("--network", "4g"), marks=pytest.mark.long)])
 def test_kill_9_leaves_no_process_behind(sealed, options, request):
     if options:
-        request.getfixturevalue("tun")
+        request.getfixturevalue("devices")
     mark = uuid.uuid4().hex
     with start_shell("echo up; read _", *options, env=os.environ | {"MARK": mark}) as lab:
         assert len(marked_processes(mark)) == (3 if options else 2)

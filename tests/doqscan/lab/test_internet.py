@@ -18,7 +18,7 @@ from verifier.settings import VerifySettings
 from verifier.verify import verify
 
 
-async def test_a_real_client_follows_the_retry_and_is_refused_or_ignored(tun):
+async def test_a_real_client_follows_the_retry_and_is_refused_or_ignored(devices):
     blocks = Block("127.55.0.0/30", Answer.RETRY_CLOSE), Block("127.55.1.0/30", Answer.RETRY_SILENCE)
     endpoints = [Endpoint(IPv4Address(ip), 853) for ip in ("127.55.0.1", "127.55.1.1")]
     settings = VerifySettings(protocols=("doq",), timeout=1)

@@ -19,7 +19,8 @@ from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.stub import listeners, race, resolver
 from tests.doqscan.stub.rig import Scripted, failing, free_port, silent, stub, upstreams
-from tests.verifier.servers import answer_to, endpoint, framed, until
+from tests.verifier.servers import answer_to, endpoint, framed
+from tests.waiting import until
 
 
 def wire_for(name, ident=0):

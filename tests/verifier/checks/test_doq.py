@@ -19,9 +19,9 @@ from tests.verifier.servers import (
     listening,
     make_certificate,
     proper_reply,
-    until,
     verified,
 )
+from tests.waiting import until
 from verifier.clients.drafts import _old_retry_tag
 
 

@@ -126,7 +126,7 @@ def test_a_hostile_host_gets_a_verdict_like_any_other(sealed):
         assert (host.kind, stopped) == (host.kind, expected)
 
 
-def test_a_lost_packet_is_no_finding(tun):
+def test_a_lost_packet_is_no_finding(devices):
     hosts = [Host(f"127.53.0.{number}", new_token=True) for number in range(1, 21)]
     with serving(hosts, Link(round_trip=0.02, loss=0.02)):
         assert list(map(faults, examined(hosts))) == [{}] * 20

@@ -19,6 +19,7 @@ from doqscan.campaigns.storage import create_campaign
 from doqscan.exclusions.settings import GateSettings
 from tests.doqscan.campaigns.queries.rig import measure, targets
 from tests.inventories import opt_out
+from tests.waiting import until
 
 IP = "127.53.71.1"
 PUBLIC = [ip_address("8.0.0.0") + number for number in range(257)]  # only ever planned for
@@ -44,8 +45,7 @@ class Resolver(asyncio.DatagramProtocol):
             self.transport.sendto(answer, peer)
 
     async def has_heard(self, count):
-        while len(self.asked) < count:
-            await asyncio.sleep(0.01)
+        await until(lambda: len(self.asked) >= count)
 
 
 @asynccontextmanager
@@ -96,8 +96,7 @@ async def test_a_pause_sends_nothing_and_costs_the_host_no_failure():
         running = asyncio.create_task(measure(IP, gate=gate, **options))
         await resolver.has_heard(3)
         switch.broken = True
-        while gate.current() is not None:
-            await asyncio.sleep(0.01)
+        await until(lambda: gate.current() is None)
         await asyncio.sleep(0.2)
         heard = len(resolver.asked)
         await asyncio.sleep(2.5)

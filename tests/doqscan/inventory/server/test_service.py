@@ -9,6 +9,7 @@ from doqscan.inventory.server import keeper
 from doqscan.inventory.server.embedded import EmbeddedServer
 from doqscan.location import Location
 from tests.postgres import query
+from tests.waiting import eventually
 
 
 def test_the_server_stays_the_services_own_after_a_crash(doqscan, home):
@@ -25,8 +26,7 @@ def test_the_server_stays_the_services_own_after_a_crash(doqscan, home):
                 first = files.process_id()
                 assert "another `db serve`" in doqscan("db", "serve", status=1).stderr
                 os.kill(first, signal.SIGQUIT)
-                while files.process_id() in (first, None):
-                    user.join()
+                eventually(lambda: user.join() or files.process_id() not in (first, None))
                 assert os.getpriority(os.PRIO_PROCESS, files.process_id()) == niceness
                 user.leave()
                 assert query(user.url, "SELECT 1 AS up") == [{"up": 1}]

@@ -31,7 +31,7 @@ def weeks(database):
 
 
 @pytest.mark.long
-def test_losing_the_resolvers_is_suspect_and_losing_the_crowd_is_not(sealed, doqscan, database, home):
+def test_losing_the_resolvers_is_suspect_and_losing_the_crowd_is_not(devices, doqscan, database, home):
     with serving(HOSTS, block=CROWD):
         doqscan("run", "127.53.0.0/22", *QUICK, "--date", week(0))
     with serving([], block=CROWD):

@@ -42,7 +42,7 @@ def test_a_near_hosts_packet_overtakes_a_far_ones():
     ]
 
 
-def test_each_host_has_its_own_delay_in_the_range(tun):
+def test_each_host_has_its_own_delay_in_the_range(devices):
     link, hosts = Link(0.01, spread=0.4), [Host(f"127.53.200.{n}", protocols=DO53) for n in range(1, 21)]
     delays = {host.ip: link.round_trip_to(host.ip, seed=3) for host in hosts}
     near, far = min(delays, key=delays.get), max(delays, key=delays.get)
@@ -64,7 +64,7 @@ def test_a_slow_link_spaces_packets_and_drops_what_it_cannot_queue():
     assert len(list(lane.arrivals(99))) == pytest.approx(100 * MAX_QUEUE_SECONDS - 100, abs=1)
 
 
-def test_the_delay_applies_to_tcps_handshake(tun):
+def test_the_delay_applies_to_tcps_handshake(devices):
     with serving([HOST], Link(0.2)):
         start = time.monotonic()
         with socket.create_connection((HOST.ip, 53), timeout=10):
@@ -72,7 +72,7 @@ def test_the_delay_applies_to_tcps_handshake(tun):
         assert dns.query.udp(QUERY, HOST.ip, timeout=10).time >= 0.2
 
 
-def test_a_closed_port_is_refused_every_time_across_the_link(tun):
+def test_a_closed_port_is_refused_every_time_across_the_link(devices):
     with serving([HOST], Link(0.001)), socket.socket(type=socket.SOCK_DGRAM) as client:
         client.settimeout(10)
         client.connect((HOST.ip, 784))
@@ -82,7 +82,7 @@ def test_a_closed_port_is_refused_every_time_across_the_link(tun):
                 client.recv(100)
 
 
-def test_the_loss_applies_to_tcps_handshake(tun):
+def test_the_loss_applies_to_tcps_handshake(devices):
     with serving([HOST], Link(loss=1)):
         with pytest.raises(TimeoutError):
             socket.create_connection((HOST.ip, 53), timeout=0.3)
@@ -90,7 +90,7 @@ def test_the_loss_applies_to_tcps_handshake(tun):
             dns.query.udp(QUERY, HOST.ip, timeout=0.3)
 
 
-def test_the_link_is_gone_when_its_hosts_are(tun):
+def test_the_link_is_gone_when_its_hosts_are(devices):
     before = socket.if_nameindex()
     with serving([HOST], Link(loss=1)):
         assert socket.if_nameindex() != before

@@ -12,7 +12,7 @@ from tests.scanner.scans import finish, ips, scan
 @pytest.mark.parametrize(
     ("answer", "versions"), [(Answer.FOREIGN, {"0xfaceb002", "0x51303530"}), (Answer.CIRCLES, {"v2"})]
 )
-async def test_every_address_and_port_answers_and_its_resolvers_are_real(tun, answer, versions):
+async def test_every_address_and_port_answers_and_its_resolvers_are_real(devices, answer, versions):
     block = Block("127.55.0.0/26", answer)
     resolvers = block.resolvers()
     with serving(resolvers, block=block):

@@ -41,7 +41,7 @@ async def test_each_proxy_is_a_vantage_point_and_no_password_is_kept(sealed, doq
     assert [word for word in ("hunter", "customer") if word in stored + done.stdout + done.stderr] == []
 
 
-def test_the_lab_has_proxies_at_the_distance_that_was_asked_for(tun, doqscan, database_url):
+def test_the_lab_has_proxies_at_the_distance_that_was_asked_for(devices, doqscan, database_url):
     [host] = population(1)
     lab = ["lab", "--hosts", 1, "--delay", 10, "--proxy-delay", 50, "--"]
     arguments = [host.ip, "--allow-reserved", "--timeout", 30, "--protocols", "do53_tcp", "--format", "jsonl"]

@@ -27,7 +27,7 @@ OVER_TCP = {"do53_tcp", "dot", "doh"}
 
 
 @pytest.fixture(scope="module", autouse=True)
-def lab(tun):
+def lab(module_devices):
     with (
         serving([FULL, OLD, WARY, LARGE, MUTE, RUDE], Link(BEYOND / 1000)),
         serving([], Link(LEG / 1000), proxies=[*PROXIES, *LOCKED, TCP_ONLY]),

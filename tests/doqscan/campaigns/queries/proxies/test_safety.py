@@ -14,6 +14,7 @@ from tests.doqscan.campaigns.queries.test_safety import IP as UDP_IP
 from tests.doqscan.campaigns.queries.test_safety import resolving
 from tests.lab import DOX, Host, serving
 from tests.names import name_server
+from tests.waiting import until
 
 HOST = Host("127.53.75.1", protocols=DOX)
 RELAY = "127.59.1.2"
@@ -85,8 +86,7 @@ async def test_an_exclusion_ends_a_tunnel_that_is_waiting(blocklist):
     async with scripted(b"HTTP/1.1 200 OK\r\n\r\n") as (where, heard):
         gate = blocking(blocklist)
         running = asyncio.create_task(measure(f"http://{where}", HOST.ip, gate=gate, protocols=["dot"]))
-        while not heard or len(heard[0]) < 2:
-            await asyncio.sleep(0.01)
+        await until(lambda: heard and len(heard[0]) >= 2)
         blocking(blocklist, HOST.ip)
         assert await asyncio.wait_for(running, 5) == ([], {})
     assert [len(requests) for requests in heard] == [2]  # CONNECT and the ClientHello
