@@ -1,11 +1,13 @@
 PYTHON ?= python3
 PEERS ?= /var/cache/doqscan-peers
-JOBS ?= auto
+JOBS ?= 1
 BIN := .venv/bin
 WITH_PEERS := PATH="$(PEERS)/bin:$$PATH:/usr/sbin"
-export PEERS
+PYTEST = $(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder
+export PEERS JOBS
 
-.PHONY: install demo test lint interop bench reference
+.PHONY: install demo test test-all test-long lint interop bench reference
+.NOTPARALLEL:
 
 install: .venv/installed
 
@@ -13,7 +15,12 @@ demo: .venv/installed
 	$(BIN)/doqscan demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+test-all: test test-long interop
+
+test-long: .venv/installed-dev
+	$(PYTEST) -m 'long and not interop'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -25,7 +32,7 @@ interop: .venv/installed-dev
 	tests/interop/install.sh
 	tests/packaging.sh
 	tests/newest_python.sh
-	$(WITH_PEERS) $(BIN)/pytest -m 'interop or long'
+	$(WITH_PEERS) $(PYTEST) -m interop
 
 bench: .venv/installed-dev
 	tests/interop/install.sh --bench

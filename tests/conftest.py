@@ -111,7 +111,11 @@ SLOW_FILES = (
 )
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if not {"devices", "module_devices"}.isdisjoint(item.fixturenames):
+            item.add_marker("long")
     items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
 
 

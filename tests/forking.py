@@ -6,22 +6,32 @@ It is still a process of its own, with real pipes, its own environment and an ex
 import atexit
 import multiprocessing
 import os
+import pkgutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from unittest import mock
 
+from doqscan.cli import commands
 from doqscan.cli.main import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["tests.preloaded"])
+# None of these starts a thread or reads the routes, as pyarrow and scapy do.
+_CONTEXT.set_forkserver_preload(
+    [
+        *(module.name for module in pkgutil.walk_packages(commands.__path__, f"{commands.__name__}.")),
+        *("doqscan.cli.main", "doqscan.report.page", "verifier.verify", "pytest"),
+    ]
+)
 
 
 def run_forked(command, *, input, env, cwd, timeout):
     """What `subprocess.run` gives with `capture_output` and `text`."""
     (stdin, typed), (printed, stdout), (logged, stderr) = (_CONTEXT.Pipe(duplex=False) for _ in range(3))
     child = _CONTEXT.Process(target=_be_the_command, args=(command, env, cwd, stdin, stdout, stderr))
-    with stdin, stdout, stderr:
+    # The first start imports numpy, before `main` could rule out its threads.
+    with stdin, stdout, stderr, mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"):
         child.start()
     with typed, printed, logged, ThreadPoolExecutor(3) as threads:
         threads.submit(_type, typed, input)

@@ -23,6 +23,6 @@ cd source
 "$newest" -m venv .venv
 .venv/bin/pip install --quiet --editable '.[cluster,data,web]' hypothesis mmdb-writer pytest pytest-{asyncio,timeout,xdist}
 .venv/bin/doqscan demo >demo.log 2>&1 || { cat demo.log; exit 1; }
-.venv/bin/pytest --quiet --numprocesses auto --dist loadfile tests/blocklists tests/scanner tests/verifier/clients \
-    tests/verifier/certificates tests/doqscan/formats tests/doqscan/inventory/test_database.py tests/doqscan/test_api.py
+.venv/bin/pytest --quiet --numprocesses "${JOBS:-1}" --dist loadfile tests/blocklists tests/scanner \
+    tests/verifier/{clients,certificates} tests/doqscan/{formats,inventory/test_database.py,test_api.py}
 echo "the demo and the quick tests pass on $("$newest" --version)"

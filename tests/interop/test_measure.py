@@ -1,12 +1,13 @@
 """Measurements on a delayed path, against a capture, and against real servers."""
 
+import asyncio
 import signal
 import statistics
 import subprocess
 import time
 from collections import defaultdict
 from contextlib import contextmanager
-from itertools import accumulate
+from itertools import accumulate, chain
 
 import pytest
 from scapy.layers.inet import IP
@@ -32,10 +33,11 @@ def delayed(module_devices):
         yield
 
 
-async def round_trips(host, **options):
+async def round_trips(host, protocols=PROTOCOLS, **options):
     """For each protocol, the median of the handshake and of the total."""
     found = defaultdict(list)
-    for sample in await measure(host.ip, rounds=3, **options):
+    side_by_side = (measure(host.ip, rounds=3, protocols=[each], **options) for each in protocols)
+    for sample in chain(*await asyncio.gather(*side_by_side)):
         found[sample.protocol].append((sample.handshake_ms or 0, sample.total_ms))
     return {
         protocol: tuple(round(statistics.median(times) / ROUND_TRIP) for times in zip(*pairs, strict=True))

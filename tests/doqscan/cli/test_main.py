@@ -21,6 +21,12 @@ def test_each_commands_help_has_an_example_and_the_summary_of_the_list(name):
     assert cli.get_command(click.Context(cli), name).help.splitlines()[0] == SUMMARIES[name]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", SUMMARIES)
+def test_each_command_loads_in_an_interpreter_that_has_loaded_no_other(doqscan, name):
+    assert doqscan(name, "--help", fresh=True).stdout.startswith(f"Usage: doqscan {name} ")
+
+
 def test_help_loads_no_heavy_library():
     code = (
         "import sys; from doqscan.cli.main import cli; cli.main(['--help'], standalone_mode=False); "

@@ -41,7 +41,7 @@ def test_three_workers_outlast_a_kill_and_a_restart_of_postgres(doqscan, tmp_pat
             for name in ("a", "b", "c")
         }
         eventually(lambda: value(url, "SELECT count(*) FROM workers") == 3, 90)
-        scan = ("127.53.0.0/16", "-r", "6000", "--shards", "4", "--ca-file", CA_FILE)
+        scan = ("127.53.0.0/16", "-r", "12000", "--shards", "4", "--ca-file", CA_FILE)
         weekly = stack.enter_context(started(*WEEKLY, *scan, log=tmp_path / "weekly"))
 
         under_way = "SELECT shard FROM shards WHERE vantage = 'a' AND (position #> '{scan,step}')::bigint > 0"

@@ -16,7 +16,7 @@ from tests.postgres import query
 HOSTS = [Host(f"127.53.0.{n}") for n in range(1, 7)]
 CROWD = Block("127.53.2.0/23", Answer.CLOSE)
 QUICK = ("--allow-reserved", "-r", "0", "-c", "0.3", "--basic", "--protocols", "doq", "--timeout", "0.5")
-QUICK += ("-p", "853", "--probe", "initial")
+QUICK += ("-p", "853", "--probe", "initial", "--outage-wait", "2")
 WEEKS = """
 SELECT responders, doq, gone, complete FROM adoption_weekly JOIN churn_weekly USING (week) ORDER BY week
 """

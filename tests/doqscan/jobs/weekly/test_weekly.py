@@ -248,7 +248,8 @@ def test_a_scouted_routine_finds_resolvers_with_dot_and_their_neighbours(doqscan
     ]
     weeks = query(database, "SELECT doq, complete, gone FROM adoption_weekly JOIN churn_weekly USING (week)")
     assert [tuple(week.values()) for week in weeks] == [(1, False, 0), (3, False, 0)]
-    outage = doqscan("weekly", *SMALL, "--scout", "--near-known", "24", "--date", MONDAYS[2], status=1)
+    impatient = ("--scout", "--near-known", "24", "--outage-wait", 1)
+    outage = doqscan("weekly", *SMALL, *impatient, "--date", MONDAYS[2], status=1)
     assert "resolvers fell from 3 in the week of 2026-01-12 to 0" in outage.stderr
 
 
