@@ -28,7 +28,7 @@ PACKAGES = ("blocklists", "scanner", "verifier", "doqscan")
 NO_NAMESPACE = "this system forbids the user namespace that they need for a network of their own"
 NO_TUN = "delay and loss need /dev/net/tun, which this user may not open or mount"
 REMEDIES = {
-    NO_NAMESPACE: "To run them, use `sudo make test`, or allow user namespaces until the next boot:\n"
+    NO_NAMESPACE: "To run them, use sudo, or allow user namespaces until the next boot:\n"
     "  Ubuntu 24.04 and later: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0\n"
     "  Debian: sudo sysctl kernel.unprivileged_userns_clone=1\n"
     "  elsewhere: sudo sysctl user.max_user_namespaces=10000",

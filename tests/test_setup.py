@@ -17,6 +17,7 @@ runpy.run_path("setup.py", run_name="__main__")
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("libc", "machines"),
     [

@@ -62,6 +62,7 @@ def test_a_missing_or_bad_file_keeps_the_gate_from_opening(listing):
         pass
 
 
+@pytest.mark.long
 def test_a_changed_file_takes_effect_and_is_remembered(listing):
     with Gate(True, [listing]) as gate:
         listing.write_text("127.11.0.0/24\n")
@@ -71,6 +72,7 @@ def test_a_changed_file_takes_effect_and_is_remembered(listing):
         assert A in gate.ever_excluded and B in gate.ever_excluded
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("spoil", [lambda path: path.unlink(), lambda path: path.write_text("127.10.0\n")])
 def test_a_spoiled_file_pauses_everything_until_it_is_mended(listing, spoil):
     with Gate(True, [listing]) as gate:
@@ -81,6 +83,7 @@ def test_a_spoiled_file_pauses_everything_until_it_is_mended(listing, spoil):
         assert gate.trouble is None and not gate.allows(A)
 
 
+@pytest.mark.long
 def test_a_source_that_hangs_pauses_everything_before_its_copy_is_five_seconds_old(monkeypatch):
     class Hanging:
         answering = threading.Event()

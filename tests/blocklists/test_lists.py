@@ -235,6 +235,7 @@ PIECES += [
 PIECES += ' ,;|\t\n\r"#-*=./:[]{}0\x00'
 
 
+@pytest.mark.long
 @settings(max_examples=500)
 @given(st.lists(st.sampled_from(PIECES), max_size=16).map("".join) | st.binary(max_size=40))
 def test_any_content_is_refused_with_its_name_or_read_no_narrower_for_an_exclusion(saved, content):

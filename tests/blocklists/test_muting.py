@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.waiting import eventually
 from tests.wire import refuses
 
@@ -18,6 +20,7 @@ for seconds in sys.argv[1:]:
 """
 
 
+@pytest.mark.long
 def test_ports_stay_quiet_after_their_process_has_ended_and_are_then_freed():
     # This returns only once nothing holds the output open, and so shows that the holder does not.
     ports = subprocess.check_output([sys.executable, "-c", MUTE, "6", "5"], timeout=60).split()

@@ -13,6 +13,8 @@ import tty
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
+
 PAGE = Path(__file__).parents[2] / "docs" / "tutorial.md"
 # A command in a console block, and the lines up to the next command or the end of the block.
 STEP = re.compile(r"^\$ (.*)\n(?:(?!\$ |```).*\n)*", re.M)
@@ -46,6 +48,7 @@ def printed_on_a_terminal(commands, folder):
     return shown.decode().split(END)[:-1]
 
 
+@pytest.mark.long
 def test_the_tutorial_shows_what_its_commands_print(sealed, tmp_path, home):
     page = PAGE.read_text()
     outputs = iter(printed_on_a_terminal(STEP.findall(page), tmp_path))

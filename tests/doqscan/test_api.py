@@ -12,6 +12,7 @@ from tests.lab import Host, read_truth, serving
 DOCS = Path(__file__).parents[2] / "docs"
 
 
+@pytest.mark.long
 def test_the_documented_example_finds_the_labs_resolvers(doqscan, tmp_path, sealed):
     example, *_ = re.findall(r"```python\n(.*?)```", (DOCS / "api.md").read_text(), re.S)
     (tmp_path / "example.py").write_text(example)
@@ -24,6 +25,7 @@ def test_the_documented_example_finds_the_labs_resolvers(doqscan, tmp_path, seal
     assert expected and lines[0] == "24576 probes" and set(lines[1:]) == expected
 
 
+@pytest.mark.long
 async def test_the_api_obeys_optouts_and_the_reserved_ranges(doqscan, sealed):
     doqscan("optout", "add", "127.53.0.2")
     targets, settings = ["127.53.0.1:853", "127.53.0.2:853"], api.VerifySettings(protocols=("doq",))

@@ -43,6 +43,7 @@ async def test_a_name_without_usable_addresses_says_why(lookup, name, message):
         await lookup.addresses(name)
 
 
+@pytest.mark.long
 async def test_a_silent_resolver_is_asked_twice_for_each_family(lookup, server):
     lookup.timeout = 1
     with pytest.raises(Unresolved, match=r"failed \(timeout\)"):

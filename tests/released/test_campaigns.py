@@ -29,6 +29,7 @@ def work(url, folder, vantage, rounds):
         eventually(lambda: value(url, finished, vantage) == rounds)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("release", "campaign"), [(SECOND, 4), (THIRD, 2)], ids=["9a1fbed", "b32fb47"])
 def test_a_worker_takes_the_waiting_rounds_of_measure(sealed, released, folder, campaign):
     with serving(RESOLVERS):
@@ -68,6 +69,7 @@ def test_the_configuration_plans_the_same_campaign(released, doqscan, command, e
     assert {key: plan[key] for key in expected} == expected
 
 
+@pytest.mark.long
 @of_the_second
 def test_each_site_goes_to_its_pinned_upstream_without_a_race(sealed, folder, home):
     (home / "stub").mkdir(parents=True)

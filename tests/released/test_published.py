@@ -28,6 +28,7 @@ def entries(published):
     return re.findall(r"<entry>.*?</entry>", (published / "feed.xml").read_text(), re.DOTALL)
 
 
+@pytest.mark.long
 def test_a_new_week_leaves_the_old_ones_and_their_entries_in_the_feed(sealed, released, published, doqscan):
     files, feed = old_files(published), entries(published)
     one = Host("127.53.0.1", validates=True, certificate=Certificate.of("dns.one.test"))

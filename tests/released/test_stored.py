@@ -59,6 +59,7 @@ async def test_every_row_view_and_count_is_still_there(postgres, release, releas
     assert {name: now.get(name, [])[: len(columns)] for name, columns in views.items()} == views
 
 
+@pytest.mark.long
 async def test_the_upgraded_inventory_goes_through_a_backup_of_today(postgres, released, folder):
     async with open_inventory(Location(released, folder)) as inventory:
         await back_up(inventory, folder / "today.zip")
@@ -68,6 +69,7 @@ async def test_the_upgraded_inventory_goes_through_a_backup_of_today(postgres, r
     assert stored_values(copy, relations, folder) == stored_values(released, relations, folder)
 
 
+@pytest.mark.long
 def test_the_unfinished_run_and_scan_go_on_with_their_exclusions(sealed, release, released, folder, doqscan):
     with serving(LISTENING), watching_loopback() as wire:
         doqscan("run", "--resume", release.interrupted_scan, "-r", "0", "--db", released)
@@ -88,6 +90,7 @@ def test_the_unfinished_run_and_scan_go_on_with_their_exclusions(sealed, release
     )
 
 
+@pytest.mark.long
 def test_the_configuration_and_the_saved_targets_mean_the_same(released, folder, doqscan):
     (plan,) = json.loads(doqscan("weekly", "--config", "doqscan.toml", "--dry-run", "--format=json").stdout)
     expected = {

@@ -33,6 +33,7 @@ def rows(url, sql):
     return [tuple(row.values()) for row in query(url, sql)]
 
 
+@pytest.mark.long
 def test_the_view_and_the_role_work_after_the_upgrade(release, released, reader, doqscan):
     own, rights = rows(released, OWN), set(rows(released, RIGHTS))
     endpoints = rows(reader, "SELECT ip, port, first_seen FROM german ORDER BY 1, 2")

@@ -18,7 +18,7 @@ from tests.scanner.hosts import answering, negotiating
 from tests.scanner.scans import finish, found, ips, scan, settings
 from tests.scanner.tcp import accepting
 
-pytestmark = pytest.mark.usefixtures("sealed")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("sealed")]
 
 
 class Path:

@@ -60,6 +60,7 @@ async def test_both_families_are_probed_once_with_each_kind_and_found():
     assert (updates[-1].counters.sent, updates[-1].counters.replies) == (17 * 3 * 6, 17 * 2 * 6)
 
 
+@pytest.mark.long
 async def test_probes_leave_in_the_listed_order():
     one = scan("127.1.0.0/24", max_targets=100, rate=2000)
     with answering(silent) as hosts:
@@ -68,6 +69,7 @@ async def test_probes_leave_in_the_listed_order():
     assert (len(hosts.arrivals), updates[-1].done) == (100, False)
 
 
+@pytest.mark.long
 async def test_shards_with_several_senders_lose_no_probe_to_icmp_errors():
     """The two closed ports draw an ICMP error for every probe."""
     with answering(silent) as hosts:
@@ -78,12 +80,14 @@ async def test_shards_with_several_senders_lose_no_probe_to_icmp_errors():
     assert sorted(ip for ip, _ in hosts.endpoints()) == ips("127.1.0.0/22")
 
 
+@pytest.mark.long
 async def test_connections_are_closed_while_the_callers_loop_is_blocked():
     with answering(handshaking) as hosts:
         await finish(scan("127.1.0.0/26"), lambda _: eventually(lambda: len(hosts.arrivals) == 128))
     assert sorted(one.ip for one in hosts.arrivals if one.is_close) == ips("127.1.0.0/26")
 
 
+@pytest.mark.long
 async def test_a_broadcast_address_is_skipped_and_left_uncovered():
     one = scan("127.255.255.254/31")
     with answering():
@@ -126,6 +130,7 @@ async def _until(updates, condition):
         pass
 
 
+@pytest.mark.long
 async def test_a_reply_that_arrives_after_its_sender_opted_out_gets_no_close(tmp_path):
     blocklist = tmp_path / "blocked"
     blocklist.write_text("127.9.9.9\n")
@@ -142,6 +147,7 @@ async def test_a_reply_that_arrives_after_its_sender_opted_out_gets_no_close(tmp
     assert [one.is_close for one in hosts.arrivals if one.ip == "127.1.0.1"] == [False]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("added", "freed"), [("127.1.0.1", False), ("127.8.8.8", True), ("bad line", False)])
 async def test_the_port_stays_quiet_after_a_scan_in_which_a_target_was_excluded(tmp_path, added, freed):
     blocklist = tmp_path / "blocked"
@@ -157,6 +163,7 @@ async def test_the_port_stays_quiet_after_a_scan_in_which_a_target_was_excluded(
     assert refuses(port) == freed
 
 
+@pytest.mark.long
 async def test_a_reply_that_comes_while_the_exclusions_are_unreadable_does_not_keep_the_scan_open(tmp_path):
     blocklist = tmp_path / "blocked"
     blocklist.write_text("127.1.0.2\n")
@@ -172,6 +179,7 @@ async def test_a_reply_that_comes_while_the_exclusions_are_unreadable_does_not_k
     assert (updates[-1].done, len(found(updates))) == (True, 1)
 
 
+@pytest.mark.long
 async def test_a_stopped_scan_resumes_with_other_senders_and_repeats_no_responder():
     first = scan("127.1.0.0/23", rate=200, cooldown=5)
     with answering():
@@ -183,6 +191,7 @@ async def test_a_stopped_scan_resumes_with_other_senders_and_repeats_no_responde
     assert after[-1].counters.responders == 512 < after[-1].counters.sent
 
 
+@pytest.mark.long
 async def test_cancelling_gives_a_last_update_and_leaves_no_process():
     others, updates = set(children_of(os.getpid())), []
     with answering(negotiating) as hosts:
@@ -208,6 +217,7 @@ async def test_stop_ends_a_scan_whose_processes_hang(monkeypatch):
     assert set(children_of(os.getpid())) <= others
 
 
+@pytest.mark.long
 async def test_the_rate_can_be_set_before_and_during_a_scan():
     one = scan("127.1.0.0/24")
     one.set_rate(0.01)
@@ -223,6 +233,7 @@ async def test_the_rate_can_be_set_before_and_during_a_scan():
     assert counts[:2] == [1, 1]
 
 
+@pytest.mark.long
 async def test_max_runtime_ends_a_scan_that_is_not_done():
     one = scan("127.1.0.0/16", rate=100, max_runtime=0.3, cooldown=0)
     with answering(silent) as hosts:
@@ -233,6 +244,7 @@ async def test_max_runtime_ends_a_scan_that_is_not_done():
     assert hosts.endpoints() == [(str(ip), port) for ip, port in first]
 
 
+@pytest.mark.long
 async def test_replies_that_the_kernel_drops_are_counted(monkeypatch):
     monkeypatch.setattr("scanner.network.sockets.RECEIVE_BUFFER", 1)
     with answering(lambda arrival: negotiating(arrival) * 200) as hosts:
@@ -241,6 +253,7 @@ async def test_replies_that_the_kernel_drops_are_counted(monkeypatch):
     assert counters.dropped + counters.replies == hosts.answers
 
 
+@pytest.mark.long
 async def test_senders_wait_for_a_receiver_that_has_stalled(monkeypatch):
     monkeypatch.setattr("scanner.network.sockets.RECEIVE_BUFFER", 200_000)
     others, stalls = set(children_of(os.getpid())), []
@@ -257,6 +270,7 @@ async def test_senders_wait_for_a_receiver_that_has_stalled(monkeypatch):
     assert (last.counters.responders, last.counters.dropped) == (1024, 0)
 
 
+@pytest.mark.long
 async def test_the_capture_holds_every_datagram_and_survives_a_torn_record(tmp_path):
     path = tmp_path / "replies.pcap"
     first = scan("127.1.0.1", "::1", pcap=str(path))
@@ -277,6 +291,7 @@ async def test_the_capture_holds_every_datagram_and_survives_a_torn_record(tmp_p
         assert bytes(recomputed) == bytes(packet)
 
 
+@pytest.mark.long
 async def test_the_source_address_can_be_chosen():
     with answering() as hosts:
         updates = await finish(scan("127.1.0.1", source_ip="127.7.7.7"))
@@ -300,6 +315,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.long
 def test_a_plain_script_can_scan_and_its_processes_die_with_it(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     with subprocess.Popen(

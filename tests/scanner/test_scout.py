@@ -36,6 +36,7 @@ def covered(updates):
     return sorted(str(address) for update in updates for address in update.covered.addresses())
 
 
+@pytest.mark.long
 async def test_only_addresses_that_accept_are_probed_and_none_is_left_half_open(tmp_path):
     accept, pcap = ["127.1.0.3", "127.1.0.9", "::1"], str(tmp_path / "replies")
     one = scout(
@@ -58,6 +59,7 @@ async def test_only_addresses_that_accept_are_probed_and_none_is_left_half_open(
     assert sum(UDP in one for one in packets) == 12
 
 
+@pytest.mark.long
 async def test_shards_with_several_senders_and_repeats_cover_each_address_once():
     updates = []
     with accepting("0.0.0.0"), answering(silent) as hosts:
@@ -70,6 +72,7 @@ async def test_shards_with_several_senders_and_repeats_cover_each_address_once()
     assert Counter(ip for ip, _ in hosts.endpoints()) == dict.fromkeys(ips("127.1.0.0/23"), 2)
 
 
+@pytest.mark.long
 async def test_the_stages_overlap_under_one_bandwidth():
     """A QUIC probe takes the time of 15 SYNs, and the 128 pairs take 2 s."""
     bandwidth = 128 * (84 + 1266) * 8 / 2
@@ -79,6 +82,7 @@ async def test_the_stages_overlap_under_one_bandwidth():
     assert len(hosts.arrivals) == updates[-1].counters.accepted == 128
 
 
+@pytest.mark.long
 async def test_quic_probes_leave_long_before_the_sweep_ends():
     one = scout("127.1.0.0/16", rate=200)
     with accepting("0.0.0.0"), answering():
@@ -86,6 +90,7 @@ async def test_quic_probes_leave_long_before_the_sweep_ends():
     assert (updates[-1].progress < 0.1, updates[-1].done) == (True, False)
 
 
+@pytest.mark.long
 async def test_a_resume_from_any_update_counts_covers_and_reports_each_address_once():
     """Going on from an update in the middle is what follows kill -9."""
     first = scout("127.1.0.0/24", ports=(784, 853), rate=250, cooldown=1)
@@ -102,6 +107,7 @@ async def test_a_resume_from_any_update_counts_covers_and_reports_each_address_o
     assert (after[-1].counters.accepted, after[-1].counters.responders, after[-1].done) == (256, 512, True)
 
 
+@pytest.mark.long
 async def test_an_address_is_covered_only_a_cooldown_after_its_last_probe():
     seen = {}
     with accepting("0.0.0.0"), answering(silent) as hosts:
@@ -154,6 +160,7 @@ async def test_across_a_lossy_link_it_finds_the_resolvers_with_dot_and_reads_a_b
     assert union([update.covered for update in updates]) == AddressSet.of("127.53.0.1", block.network)
 
 
+@pytest.mark.long
 async def test_both_stages_leave_from_the_first_free_source_port():
     with socket.socket(type=socket.SOCK_DGRAM) as taken, accepting("127.1.0.1"), answering() as hosts:
         taken.bind(("", 20100))
@@ -170,6 +177,7 @@ async def test_without_raw_sockets_it_says_what_is_needed(monkeypatch):
         scout("127.1.0.1").check()
 
 
+@pytest.mark.long
 def test_kills_of_the_command_lose_and_double_no_row(doqscan, tmp_path):
     first = (
         "127.2.0.0/23 --scout --allow-reserved -p 853 --probe initial -r 400 -c 1 --checkpoint state -o out"

@@ -129,6 +129,7 @@ def test_unknown_versions_are_listed_in_hex(run):
     assert record_of(run, "unknown_versions")["versions"] == ["0xfaceb002", "0x51303530"]
 
 
+@pytest.mark.long
 def test_a_name_given_by_the_user_opens_a_server_that_tells_none(sealed, doqscan):
     host = replace(MISBEHAVING["needs_secret_sni"], ip="127.53.2.1")
     with serving([host]):

@@ -44,6 +44,7 @@ def test_one_worker_has_a_whole_paced_prefix():
     assert workers("11.2.{}.1", 100) == workers("11.2.3.{}", 0) == workers("127.2.3.{}", 100) == {0, 1, 2, 3}
 
 
+@pytest.mark.long
 async def test_the_packets_on_the_wire_keep_to_the_rate(sealed, all_public):
     hosts, rate = [Host(f"127.53.7.{n}", protocols=EVERYTHING) for n in range(1, 5)], 150
     with serving(hosts), watching_loopback() as wire:

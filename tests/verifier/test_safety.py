@@ -63,6 +63,7 @@ async def test_a_missing_blocklist_stops_everything(tmp_path):
     assert server.arrivals == []
 
 
+@pytest.mark.long
 async def test_connections_in_flight_are_dropped_when_their_address_is_excluded():
     gate, tcp = Switch(), []
 
@@ -85,6 +86,7 @@ async def test_connections_in_flight_are_dropped_when_their_address_is_excluded(
     assert len(doq.arrivals) == before  # not even a close
 
 
+@pytest.mark.long
 async def test_the_kernel_does_not_answer_an_excluded_servers_late_packets():
     gate = Switch()
     with socket.socket(type=socket.SOCK_DGRAM) as server:
@@ -111,6 +113,7 @@ async def test_an_exclusion_between_two_connections_stops_the_second():
     assert (record.failure, record.certificate, len(server.visits)) == ("excluded", None, 1)
 
 
+@pytest.mark.long
 async def test_a_pause_sends_nothing_and_does_not_count_against_the_host():
     gate = Switch()
     async with listening(DoqServer(mute=True)) as server:
@@ -127,6 +130,7 @@ async def test_a_pause_sends_nothing_and_does_not_count_against_the_host():
     assert next(iter(server.visits.values())).closed  # the interrupted handshake was not left open
 
 
+@pytest.mark.long
 async def test_a_worker_watches_the_blocklist_for_itself(tmp_path):
     (blocklist := tmp_path / "list").write_text("127.9.9.9\n")
     gate = Gate(allow_reserved=True, blocklists=[blocklist])

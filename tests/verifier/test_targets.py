@@ -120,6 +120,7 @@ def test_any_other_reply_settles_nothing(reply):
     assert settled_fields(*reply) is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "given", "followed"),
     [

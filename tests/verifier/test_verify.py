@@ -100,6 +100,7 @@ async def test_cancelling_closes_every_connection_and_descriptor(workers):
         assert (asyncio.all_tasks(), children(os.getpid())) == (tasks, [])
 
 
+@pytest.mark.long
 async def test_silent_ports_of_one_address_do_not_wait_for_each_other():
     async with AsyncExitStack() as stack:
         servers = [await stack.enter_async_context(listening(DoqServer(mute=True))) for _ in range(3)]
@@ -109,12 +110,14 @@ async def test_silent_ports_of_one_address_do_not_wait_for_each_other():
         await stop([work])
 
 
+@pytest.mark.long
 async def test_new_connections_keep_to_the_rate():
     start = time.monotonic()
     await verified(*islice(closed_ports(), 21), connect_rate=40)
     assert time.monotonic() - start > 0.45
 
 
+@pytest.mark.long
 async def test_waiting_for_the_rate_is_not_the_hosts_time():
     async with listening(DoqServer(), "127.2.0.1") as server:
         records = await verified(
@@ -123,6 +126,7 @@ async def test_waiting_for_the_rate_is_not_the_hosts_time():
     assert records[-1].status == "resolves"
 
 
+@pytest.mark.long
 async def test_a_stall_of_our_own_process_is_not_a_timeout():
     async with listening(DoqServer()) as server:
         accept = server._accept
@@ -131,6 +135,7 @@ async def test_a_stall_of_our_own_process_is_not_a_timeout():
     assert (record.status, len(server.visits)) == ("resolves", 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("failures", "expected"), [(2, ("resolves", None)), (99, ("failed", "local_error"))])
 async def test_trouble_on_our_side_is_retried_and_then_named(monkeypatch, failures, expected):
     attempts = count()
@@ -160,6 +165,7 @@ async def run_script(tmp_path, text, *arguments):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("taken_later", [0, 30])
 async def test_concurrency_fits_the_descriptor_limit(tmp_path, taken_later):
     script = """
@@ -182,6 +188,7 @@ asyncio.run(main())
         assert (await process.communicate())[0] == b"timeout\n"
 
 
+@pytest.mark.long
 async def test_workers_need_no_main_guard_and_give_the_same_records(tmp_path):
     script = """
 print("once")

@@ -198,6 +198,7 @@ def test_unrelated_columns_never_change_the_targets(read, seed):
         assert read(content, False)[0] == of(addresses), content
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_the_targets_of_any_table_lie_within_its_exclusions(read, seed):
     rng, compared = random.Random(seed), 0

@@ -27,6 +27,7 @@ def hosts(sealed):
         yield
 
 
+@pytest.mark.long
 def test_the_documented_example_measures_the_lab(doqscan, database_url, tmp_path, sealed):
     manual = (Path(__file__).parents[3] / "docs/api.md").read_text()
     [example] = [

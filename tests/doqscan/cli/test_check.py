@@ -115,6 +115,7 @@ def test_what_cannot_be_checked_is_refused(check, words, message):
     assert message in done.stderr and not done.stdout
 
 
+@pytest.mark.long
 def test_the_manual_shows_a_real_run(doqscan):
     manual = (Path(__file__).parents[3] / "docs" / "checking.md").read_text()
     command, shown = re.search(r"```console\n\$ doqscan (.*?)\n(.*?)  \.\.\.\n```", manual, re.S).groups()

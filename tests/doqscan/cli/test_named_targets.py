@@ -53,6 +53,7 @@ def test_each_address_of_a_name_passes_the_gate_and_a_bad_name_stops_no_other(do
     ]
 
 
+@pytest.mark.long
 def test_what_is_exported_is_verified_again(doqscan, resolver, tmp_path):
     first = doqscan(
         "verify", "quic://strict.lab.test", "quic://twin.lab.test:8853", "--resolver", resolver.at, *QUICK

@@ -78,6 +78,7 @@ def test_check_names_every_entry_that_excludes(doqscan, rows, database_url, tmp_
     ]
 
 
+@pytest.mark.long
 def test_a_gate_creates_no_inventory_but_notices_one_that_appears(doqscan, home):
     with GateSettings(allow_reserved=True).build(Location(None, home)) as gate:
         assert gate.allows(ASKED) and not home.exists()
@@ -87,6 +88,7 @@ def test_a_gate_creates_no_inventory_but_notices_one_that_appears(doqscan, home)
         eventually(lambda: gate.allows(ASKED))
 
 
+@pytest.mark.long
 def test_a_gate_is_closed_while_the_register_is_away(home):
     with BundledPostgres() as server:
         location = Location(server.new_database(), home)

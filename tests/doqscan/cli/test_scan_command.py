@@ -42,6 +42,7 @@ def running(folder, *arguments, input="", stdout=subprocess.DEVNULL):
             process.kill()
 
 
+@pytest.mark.long
 def test_a_quic_server_is_found_and_no_inventory_is_made(doqscan, home, sealed):
     with serving([Host("127.53.0.1"), Host("127.53.0.2", ports=(784,), answers_zero=True)]):
         contact = ("--contact", "https://scan.example.org/")
@@ -57,6 +58,7 @@ def test_a_quic_server_is_found_and_no_inventory_is_made(doqscan, home, sealed):
     assert not home.exists()
 
 
+@pytest.mark.long
 def test_a_dry_run_counts_without_a_contact_or_a_route(doqscan, tmp_path):
     (tmp_path / "routed").write_text("11.0.0.0\t16\t64500\n12.0.0.0\t8\t64501\n")
     (tmp_path / "blocked").write_text("11.0.5.0/24\n")
@@ -122,6 +124,7 @@ def test_bad_input_is_named_and_nothing_is_sent(doqscan, tmp_path, sealed, argum
     assert not hosts.arrivals
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("format", ["csv", "json"])
 def test_three_kills_lose_and_double_no_row(doqscan, tmp_path, sealed, format):
     """Replies take 0.3 s, so every kill has some in flight. The resumes run elsewhere, with no flags."""
@@ -158,6 +161,7 @@ def test_three_kills_lose_and_double_no_row(doqscan, tmp_path, sealed, format):
     assert "is finished" in doqscan("scan", "--resume", checkpoint).stderr
 
 
+@pytest.mark.long
 def test_ctrl_c_keeps_rows_and_a_resume_appends_under_new_exclusions(doqscan, tmp_path, sealed):
     (tmp_path / "later").write_text("127.2.1.0/24\n")
     start = (
@@ -218,6 +222,7 @@ def test_a_resume_refuses_what_it_cannot_carry_on(doqscan, tmp_path):
     assert "format 2" in doqscan("scan", "--resume", state, status=2).stderr
 
 
+@pytest.mark.long
 def test_the_port_stays_quiet_after_a_kill_that_follows_an_exclusion(tmp_path, sealed):
     (tmp_path / "blocked").write_text("127.9.9.9\n")
     with (

@@ -41,6 +41,7 @@ def tables(folder):
     return {path.stem: pandas.read_parquet(path) for path in folder.glob("*.parquet")}
 
 
+@pytest.mark.long
 async def test_it_validates_and_both_formats_hold_the_same_rows(inventory, doqscan, tmp_path):
     await fill(inventory)
     assert "wrote 4 rows of resolvers" in doqscan("dataset", "out").stderr

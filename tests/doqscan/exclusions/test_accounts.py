@@ -1,6 +1,8 @@
 import logging
 import pickle
 
+import pytest
+
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.exclusions.accounts import all_excluded
@@ -18,6 +20,7 @@ def test_each_cause_is_named_with_its_share(tmp_path, monkeypatch):
         )
 
 
+@pytest.mark.long
 def test_an_opt_out_is_not_blamed_on_the_reserved_ranges(doqscan):
     doqscan("optout", "add", "127.10.0.0/24")
     assert doqscan("verify", "127.10.0.1", "--allow-reserved").stderr.splitlines()[-1] == (

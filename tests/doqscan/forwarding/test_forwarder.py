@@ -145,6 +145,7 @@ async def test_a_server_that_grants_no_more_streams_gets_a_new_connection(gate):
     assert [len(visit.queries) for visit in server.visits.values()] == [5, 5, 5, 3]
 
 
+@pytest.mark.long
 async def test_a_server_that_forgot_the_connection_gets_a_new_one(gate):
     class Forgetful(DoqServer):
         forgotten = ()
@@ -206,6 +207,7 @@ async def test_plain_queries_have_random_ids_and_ports_and_ignore_forgeries(gate
     assert len(ports) == 20 and len({query[:2] for query in server.received}) >= 18
 
 
+@pytest.mark.long
 async def test_a_lost_datagram_is_sent_again_and_a_truncated_answer_is_fetched_over_tcp(gate):
     def reply(data):
         truncated = dns.message.make_response(dns.message.from_wire(data))
@@ -297,6 +299,7 @@ async def test_connections_are_added_up_to_a_limit_while_queries_wait(gate):
     assert (len(asked), len(set(asked))) == (20, MAX_CONNECTIONS)
 
 
+@pytest.mark.long
 async def test_a_server_that_takes_only_one_connection_loses_no_query_and_is_not_hammered(gate):
     arrivals = []
 

@@ -92,6 +92,7 @@ async def contents(inventory):
     return {name: await rows(inventory, f"SELECT t::text FROM {name} AS t ORDER BY 1") for name in names}
 
 
+@pytest.mark.long
 async def test_an_embedded_inventory_moves_to_a_server_whole(postgres, home, doqscan):
     async with open_inventory(Location(None, home)) as embedded:
         await scan(embedded, 0, [1, 2, record(3, certificate={"names": ["a\\b\n\0"]})])
@@ -188,6 +189,7 @@ async def test_generated_columns_are_computed_again_however_large_the_table(inve
         assert await contents(restored) == await contents(inventory)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("type_", "warning"),
     [

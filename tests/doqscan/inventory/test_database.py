@@ -56,6 +56,7 @@ async def test_no_error_shows_the_password(url, home):
     assert "hunter2" not in str(caught.value)
 
 
+@pytest.mark.long
 def test_a_wrong_password_fails_and_the_right_one_is_never_printed(doqscan):
     with BundledPostgres("127.0.0.1", 25432, password="hunter2") as server:
         assert "version" in doqscan("db", "migrate", "--db", server.url).stderr

@@ -108,6 +108,7 @@ async def test_a_current_schema_costs_two_queries_and_no_write(inventory):
     assert [each.query.split()[0] for each in asked] == ["SELECT", "SELECT"]
 
 
+@pytest.mark.long
 async def test_a_changed_rule_counts_the_saved_weeks_again_and_those_of_a_backup(
     inventory, views, postgres, tmp_path
 ):
@@ -212,6 +213,7 @@ async def test_programs_that_start_at_once_apply_a_change_once(inventory, views)
     assert sorted(applied) == [[], [], [], ["the views and functions"]]
 
 
+@pytest.mark.long
 async def test_an_upgrade_that_deadlocks_with_a_reader_tries_again(inventory, views):
     count_twice(views)
     async with inventory.pool.acquire() as reader, reader.transaction():

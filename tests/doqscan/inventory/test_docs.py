@@ -4,6 +4,8 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from doqscan.inventory.database import open_inventory
 from doqscan.location import Location
 from tests.inventories import address, opt_out, record, rows, scan, week
@@ -38,6 +40,7 @@ async def test_an_analyst_can_run_every_query_but_not_see_who_opted_out(inventor
     assert "permission denied" in doqscan("sql", "--db", url, "TABLE optouts", status=2).stderr
 
 
+@pytest.mark.long
 async def test_every_command_runs(inventory, postgres, doqscan, tmp_path):
     await fill(inventory)
     for name in ("zmap-853.txt", "verified.txt"):
@@ -86,6 +89,7 @@ async def test_the_worked_example_is_what_the_views_say(inventory):
     assert await rows(inventory, first_seen, address(hosts["D"])) == [(week(0),)]
 
 
+@pytest.mark.long
 async def test_every_command_for_a_paper_runs(inventory, doqscan, tmp_path):
     await fill(inventory)
     for line in "".join(blocks("papers.md", "sh")).splitlines():

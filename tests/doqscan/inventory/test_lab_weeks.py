@@ -19,6 +19,8 @@ from tests.postgres import query
 from tests.waiting import eventually
 from verifier.record import OTHER_PROTOCOLS
 
+pytestmark = pytest.mark.long
+
 HOSTS = 30
 ADDRESSES = sorted({host.ip for number in range(8) for host in population(HOSTS, 0, number)}, key=ip_address)
 LOWER, UPPER = ADDRESSES[: len(ADDRESSES) // 2], ADDRESSES[len(ADDRESSES) // 2 :]

@@ -93,6 +93,7 @@ async def test_resolvers_shows_each_endpoint_as_last_seen_whatever_the_order_of_
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("second", "expected"),
     [

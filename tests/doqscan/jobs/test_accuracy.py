@@ -24,7 +24,7 @@ from verifier.record import Record, Status
 from verifier.settings import VerifySettings
 from verifier.target import Target
 
-pytestmark = pytest.mark.usefixtures("sealed")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("sealed")]
 
 HOSTS = [Host(f"127.53.0.{n}") for n in range(1, 256, 4)]
 QUICK = {"protocols": ("doq",), "timeout": 1}

@@ -51,6 +51,7 @@ async def test_a_job_that_needs_a_contact_is_not_tried_again(inventory, doqscan,
     assert failure["job"] == "campaign 1, round 2 at a" and "needs --contact" in failure["cause"]
 
 
+@pytest.mark.long
 async def test_a_shard_fails_once_it_has_failed_on_every_worker(inventory, tmp_path):
     job = Job(
         ScanSettings(AddressSet.of("127.53.0.0/30")), VerifySettings(), GateSettings(allow_reserved=True), ()

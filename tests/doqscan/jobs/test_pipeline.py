@@ -50,6 +50,7 @@ async def run(inventory, job, number=0):
         return await run_job(inventory, job, gate, Filing("here", week(number)))
 
 
+@pytest.mark.long
 async def test_the_retry_that_the_probe_used_up_is_in_the_record(inventory):
     with serving([Host("127.53.0.1", retry_once=True), Host("127.53.0.2")]):
         await run(inventory, job())
@@ -106,6 +107,7 @@ async def test_a_block_that_answers_everywhere_is_spared_over_all_shards(
     assert await rows(inventory, others) == [(failure, 62, surveyed)]
 
 
+@pytest.mark.long
 async def test_a_settled_endpoint_gets_no_further_packet(inventory):
     hosts = [Host(f"127.53.0.{n}", versions=(0xFACEB002,)) for n in (1, 2)]
     with serving(hosts), watching_loopback() as wire:
@@ -150,6 +152,7 @@ async def test_the_last_name_of_each_endpoint_is_remembered(inventory):
     assert await remembered_names(inventory) == {(address(1), 853): "new.test", (address(2), 853): "old.test"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("as_resolver", [["--verified"], []])
 async def test_a_name_that_is_imported_once_keeps_a_strict_server_counted(
     inventory, doqscan, tmp_path, as_resolver
@@ -167,6 +170,7 @@ async def test_a_name_that_is_imported_once_keeps_a_strict_server_counted(
     ]
 
 
+@pytest.mark.long
 async def test_ports_from_ddr_are_counted_rechecked_and_gone_only_when_looked_for(inventory):
     both = Host("127.53.0.1", ports=(853, 8530), ddr=True, protocols=DO53)
     unscanned = Host("127.53.0.2", ports=(8531,), ddr=True, protocols=DO53)
@@ -192,6 +196,7 @@ async def test_ports_from_ddr_are_counted_rechecked_and_gone_only_when_looked_fo
     assert await rows(inventory, CHURN) == [(2, 2, 0, 0), (2, 0, 0, 0), (1, 0, 1, 0), (0, 0, 0, 1)]
 
 
+@pytest.mark.long
 async def test_a_port_from_ddr_that_a_crash_cut_off_is_verified_on_resuming(inventory):
     following, gate = job("127.53.0.1", {"follow_ddr": True}), Gate(allow_reserved=True)
     scan_id = await filed(inventory, following)
@@ -223,6 +228,7 @@ async def test_a_scouted_scan_covers_what_its_shards_probed_even_if_a_batch_come
     assert await rows(inventory, "SELECT partial, addresses, endpoints FROM scan_overview") == [(True, 3, 9)]
 
 
+@pytest.mark.long
 def test_a_scouted_run_is_exact_across_a_kill_and_loses_nobody_without_dot(doqscan, database, tmp_path):
     with_dot = [Host(f"127.53.{n % 2}.{10 + n}", protocols=DOX) for n in range(12)]
     no_dot, quits_doq = Host("127.53.0.200"), with_dot[0]
@@ -244,6 +250,7 @@ def test_a_scouted_run_is_exact_across_a_kill_and_loses_nobody_without_dot(doqsc
     assert value(database, "SELECT complete FROM adoption_weekly ORDER BY week DESC") is False
 
 
+@pytest.mark.long
 async def test_a_packed_batch_is_stored_whole_and_once(inventory):
     scan_id, hosts = await new_scan(inventory), [*range(6000), "::1"]
     async with Recorder(inventory, scan_id) as recorder:

@@ -14,6 +14,7 @@ from scanner.settings import ScanSettings
 SCAN = ScanSettings(AddressSet.of("127.2.0.0/24"), seed=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("start", "resume"),
     [(("scan", "--checkpoint", "state"), ("scan", "--resume", "state")), (("run",), ("run", "--resume", 1))],

@@ -42,6 +42,7 @@ def test_a_run_in_the_lab_finds_the_truth_and_nothing_else(doqscan, database, tm
     assert outcome["dox"] == len({line["ip"] for line in resolvers if line["dox"]})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_keeps_its_finds_and_resumes_to_the_truth(doqscan, database, tmp_path, how):
     (tmp_path / "blocked").write_text("127.53.3.200\n")
@@ -61,12 +62,14 @@ def test_a_stopped_run_keeps_its_finds_and_resumes_to_the_truth(doqscan, databas
     assert wire.times_to("127.53.3.201") and not wire.times_to("127.53.3.200")
 
 
+@pytest.mark.long
 def test_a_running_scan_cannot_be_resumed_beside_itself(doqscan, database, tmp_path):
     with started("run", *SLOW, "-r", "10", log=tmp_path / "log"):
         eventually(lambda: value(database, "SELECT count(*) FROM held_shards"))
         assert "another process is working on scan 1" in doqscan("run", "--resume", "1", status=1).stderr
 
 
+@pytest.mark.long
 def test_a_restart_of_the_database_loses_nothing(tmp_path):
     with BundledPostgres() as server, serving(HOSTS):
         url = server.new_database()
@@ -78,6 +81,7 @@ def test_a_restart_of_the_database_loses_nothing(tmp_path):
         assert departures_from_truth(url, TRUTH, 1) == {}
 
 
+@pytest.mark.long
 def test_shards_join_one_scan_that_is_finished_with_the_last(doqscan, database):
     sharded = ("run", *SLOW, "-r", "0", "--seed", "7", "--shards", "2")
     with serving(HOSTS):
@@ -88,6 +92,7 @@ def test_shards_join_one_scan_that_is_finished_with_the_last(doqscan, database):
     assert departures_from_truth(database, TRUTH, 1) == {}
 
 
+@pytest.mark.long
 def test_known_and_near_known_probe_no_more_than_they_say(doqscan, database):
     assert "knows no resolver" in doqscan("run", "--known", *QUICK, status=2).stderr
     old, newcomer = [Host("127.53.0.1"), Host("127.53.2.1", ports=(8853,))], Host("127.53.2.99")
@@ -107,12 +112,14 @@ def test_known_and_near_known_probe_no_more_than_they_say(doqscan, database):
     assert [tuple(week.values()) for week in weeks] == [(2, True, 0), (2, False, 0), (2, False, 0)]
 
 
+@pytest.mark.long
 def test_ipv6_goes_through_to_the_export(doqscan, database):
     with serving([Host("::1", protocols=DOX)]):
         doqscan("run", "-i", "-", *QUICK, input="[::1]\n127.53.0.1\n")
     assert doqscan("export", "--dox", "--format", "list").stdout == "::1\n"
 
 
+@pytest.mark.long
 def test_no_packet_follows_an_optout_by_more_than_five_seconds_nor_comes_from_a_later_command(
     doqscan, database, tmp_path
 ):
@@ -156,6 +163,7 @@ def test_no_packet_follows_an_optout_by_more_than_five_seconds_nor_comes_from_a_
     assert (check["last_scan"], check["last_probed"]) == (2, "2026-01-12T00:00:00Z")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [

@@ -106,6 +106,7 @@ def test_a_survey_that_another_port_made_is_judged_by_its_own_time(outage, worke
     assert list(quarantine.release(100, [outage])) == [(record, worked)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(5))
 def test_loners_and_crowds_are_together_all_who_were_silent(seed):
     chance, pile = random.Random(seed), EndpointPile()

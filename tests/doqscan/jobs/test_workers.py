@@ -11,13 +11,12 @@ from tests.postgres import BundledPostgres, DebianPostgres, query
 from tests.waiting import eventually
 from tests.wire import watching_loopback
 
-pytestmark = pytest.mark.usefixtures("sealed")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("sealed")]
 
 WEEKLY = ("weekly", "--distribute", "--allow-reserved", "--probe", "initial", "-c", "1")
 
 
 @pytest.mark.parametrize("server", [BundledPostgres, pytest.param(DebianPostgres, marks=pytest.mark.interop)])
-@pytest.mark.long
 def test_three_workers_outlast_a_kill_and_a_restart_of_postgres(doqscan, tmp_path, monkeypatch, server):
     with ExitStack() as stack:
         postgres = stack.enter_context(server())
@@ -73,7 +72,6 @@ def two_workers(bundled_postgres, tmp_path, monkeypatch):
         yield url, a, b
 
 
-@pytest.mark.long
 def test_workers_share_one_rate_and_a_stopped_one_hands_its_shard_back(two_workers, tmp_path):
     url, _, second = two_workers
     scan = ("127.53.0.0/20", "-p", "853", "-r", "200", "--shards", "2")

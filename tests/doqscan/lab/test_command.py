@@ -67,6 +67,7 @@ def test_the_command_gets_the_input_and_gives_the_output_and_exit_status(doqscan
     assert done.stdout == f"in\n{CA_FILE}\n"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("prepare", [None, without_privilege])
 def test_the_command_sees_the_hosts_on_their_real_ports_in_a_namespace_of_its_own(sealed, prepare):
     done = look_around(prepare=prepare)
@@ -76,6 +77,7 @@ def test_the_command_sees_the_hosts_on_their_real_ports_in_a_namespace_of_its_ow
     assert (seen["user"] != os.readlink("/proc/self/ns/user")) == bool(prepare)
 
 
+@pytest.mark.long
 def test_without_namespaces_the_lab_moves_to_high_ports_and_says_so(tmp_path):
     done = look_around("--truth", tmp_path / "truth", prepare=without_namespaces)
     seen = json.loads(done.stdout)
@@ -86,6 +88,7 @@ def test_without_namespaces_the_lab_moves_to_high_ports_and_says_so(tmp_path):
     assert line["protocols"]["do53_udp"]["port"] == seen["port"]
 
 
+@pytest.mark.long
 def test_without_namespaces_two_labs_at_once_use_different_ports():
     with start_shell("echo up; echo $DOQSCAN_PORTS; read _", preexec_fn=without_namespaces) as first:
         second = json.loads(look_around(prepare=without_namespaces).stdout)
@@ -99,6 +102,7 @@ def test_without_namespaces_delay_is_refused_and_not_ignored():
     assert "delay and loss need user namespaces" in done.stderr
 
 
+@pytest.mark.long
 def test_ctrl_c_reaches_the_command_once_and_leaves_it_the_hosts():
     ask = f"{sys.executable} -c '{LOOK_AROUND}'"
     lab = start_shell(
@@ -134,6 +138,7 @@ def test_the_labs_inventory_is_the_commands(doqscan):
     assert doqscan("--db", url, "lab", "--hosts", 0, "--", "printenv", "DOQSCAN_DB").stdout == f"{url}\n"
 
 
+@pytest.mark.long
 def test_too_few_descriptors_give_advice_and_run_nothing():
     script = "ulimit -n 64; exec doqscan lab -- echo ran"
     done = subprocess.run(["sh", "-c", script], capture_output=True, text=True, timeout=60)

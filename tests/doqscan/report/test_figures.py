@@ -37,6 +37,7 @@ async def figures(inventory):
     return {block.caption.split(",")[0]: block for section in sections for block in section.blocks}
 
 
+@pytest.mark.long
 async def test_a_range_of_weeks_has_its_own_totals_operators_and_figures(inventory, doqscan, tmp_path):
     await fill(inventory)
     done = doqscan("report", "--from", "2026-01-06", "--to", "2026-01-14", "--figures", "figures", "-o", "-")
@@ -73,6 +74,7 @@ async def test_a_range_of_weeks_has_its_own_totals_operators_and_figures(invento
     )
 
 
+@pytest.mark.long
 async def test_the_operators_behind_a_change_are_not_those_that_an_incomplete_week_left_out(inventory):
     await scan(inventory, 0, hosts([1, 2]))
     await scan(inventory, 1, [], state="interrupted")
@@ -82,6 +84,7 @@ async def test_the_operators_behind_a_change_are_not_those_that_an_incomplete_we
     ]
 
 
+@pytest.mark.long
 async def test_an_operator_that_opted_out_is_counted_and_not_named(inventory):
     await scan(inventory, 0, hosts([1], (50, "a")))
     await scan(inventory, 1, hosts([1], (51, "b")))
@@ -122,6 +125,7 @@ def test_rare_values_get_a_strip_each(rare, panels):
     assert figure.svg.count(b'id="axes_') == panels
 
 
+@pytest.mark.long
 async def test_countries_from_iptoasn_carry_a_caveat(inventory):
     for number in (0, 1):
         await scan(inventory, number, [1])

@@ -72,6 +72,7 @@ async def locate(inventory, number, host, country, asn, name):
     await inventory.pool.execute("DELETE FROM counted_weeks")
 
 
+@pytest.mark.long
 async def test_the_tables_hold_the_inventorys_counts(inventory):
     await scan(inventory, 0, [1, 2, 3])
     old = record(4, 784, supports=["dot"], quic_version="draft-29", alpn="dq")
@@ -101,6 +102,7 @@ async def test_the_tables_hold_the_inventorys_counts(inventory):
     assert "incomplete" not in found.text
 
 
+@pytest.mark.long
 async def test_an_incomplete_week_is_marked_wherever_it_shows(inventory):
     await scan(inventory, 0, [1, 2, 3])
     await scan(inventory, 1, [1], state="interrupted")
@@ -165,6 +167,7 @@ async def test_scans_that_found_nothing_or_never_ran_are_reported(inventory):
     assert [found.table("Scans")[1][index] for index in (3, 6)] == ["finished partial", "1.84e+19"]
 
 
+@pytest.mark.long
 async def test_hostile_text_stays_text(inventory):
     for number in (0, 1):
         hosts = [
@@ -227,12 +230,14 @@ async def test_a_failed_report_leaves_the_old_one(inventory, monkeypatch, tmp_pa
     assert (tmp_path / "report.html").read_text() == "old"
 
 
+@pytest.mark.long
 def test_without_an_inventory_the_command_writes_a_hint_and_creates_none(doqscan, tmp_path, home):
     assert "empty" in doqscan("report", "-o", "report.html").stderr
     assert "The inventory is empty" in (tmp_path / "report.html").read_text()
     assert not home.exists()
 
 
+@pytest.mark.long
 def test_imports_without_ports_and_of_responders_alone_are_reported(doqscan, database_url):
     doqscan("import", "-", "--date", "2021-07-05", "--verified", input="127.9.0.1\n127.9.0.2\n")
     doqscan("import", "-", "--date", "2021-07-12", "--port", 784, input="127.9.0.1\n")
@@ -248,6 +253,7 @@ def test_a_path_that_cannot_be_written_is_named(doqscan, database_url):
     )
 
 
+@pytest.mark.long
 async def test_it_shows_the_libraries_and_what_the_census_and_a_scout_cannot_see(inventory):
     def refusing(host, port=853, failure="tls_error"):
         return record(host, port, "failed", failure=failure, stage="handshake")

@@ -101,6 +101,7 @@ def test_a_dry_run_shows_what_the_gate_says(doqscan):
     ]
 
 
+@pytest.mark.long
 def test_it_looks_up_its_upstream_resolves_and_prints_its_table_when_stopped(sealed, tmp_path):
     host, port, log = Host("127.53.9.80"), free_port(), tmp_path / "log"
     upstreams = ("--upstream", "quic://dns.lab.test", "--upstream", "quic://absent.lab.test")
@@ -133,6 +134,7 @@ def test_systemd_is_told_once_it_listens(sealed, tmp_path, monkeypatch):
             assert dns.query.tcp(dns.message.make_query("localhost", "A"), "127.0.0.1", 20, port).answer
 
 
+@pytest.mark.long
 async def test_the_stub_and_pages_warn_of_those_whom_the_latest_audit_caught_lying(doqscan, inventory):
     def audited(*verdicts):
         return [record(host, audit={"honest": honest}) for host, honest in enumerate(verdicts, 1)]

@@ -68,6 +68,7 @@ async def test_only_the_zones_own_records_are_taken(lab, home, reply, chain):
     assert (server.names, server.queries[0].flags) == (["shop.cdn.test"], 0)
 
 
+@pytest.mark.long
 async def test_a_silent_server_holds_up_one_answer_and_is_then_left_alone(lab, home):
     async with (
         listening(Scripted(reply=silent), NAME_SERVER.ip, 53) as server,

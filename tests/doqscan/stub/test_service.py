@@ -69,6 +69,7 @@ async def test_a_pinned_upstream_that_fails_is_replaced(home, monkeypatch, fault
     assert (other.names[-2:], "c.site.test" in pinned.names) == (["b.site.test", "c.site.test"], False)
 
 
+@pytest.mark.long
 async def test_an_upstream_that_keeps_failing_is_left_out_until_it_recovers(home, patient):
     async with (
         upstreams(Scripted(reply=failing), Scripted(0.02)) as (bad, good),
@@ -94,6 +95,7 @@ async def test_a_name_that_is_broken_everywhere_reaches_four_upstreams_and_discr
     assert [each.failures for each in ours.standings] == [0] * 8
 
 
+@pytest.mark.long
 async def test_with_every_upstream_silent_servfail_comes_at_the_deadline(home, monkeypatch):
     assert race.DEADLINE < 5
     monkeypatch.setattr(race, "DEADLINE", 0.5)
@@ -102,6 +104,7 @@ async def test_with_every_upstream_silent_servfail_comes_at_the_deadline(home, m
     assert (response.rcode(), 0.5 <= response.time < 3.9) == (dns.rcode.SERVFAIL, True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("cache", "sent"), [(True, 2), (False, 3)])
 async def test_equal_queries_share_one_and_the_cache_keeps_the_do_bit_apart(home, cache, sent):
     async with upstreams(Scripted(0.3)) as servers, stub(home, servers, cache=cache) as ours:
@@ -141,6 +144,7 @@ async def test_pipelined_queries_in_pieces_are_all_answered_after_the_client_sto
         writer.close()
 
 
+@pytest.mark.long
 async def test_idle_connections_make_way_and_are_closed(home, monkeypatch):
     monkeypatch.setattr(listeners, "MAX_CLIENTS", 2)
     monkeypatch.setattr(listeners, "IDLE_SECONDS", 1)
@@ -152,6 +156,7 @@ async def test_idle_connections_make_way_and_are_closed(home, monkeypatch):
             writer.close()
 
 
+@pytest.mark.long
 async def test_queries_past_the_limit_get_servfail_at_once(home, monkeypatch):
     monkeypatch.setattr(resolver, "MAX_FLIGHTS", 5)
     async with upstreams(Scripted(0.4)) as servers, stub(home, servers) as ours:
@@ -184,6 +189,7 @@ async def test_garbage_gets_formerr_or_nothing_and_the_stub_goes_on(home):
     assert [(response.id, response.rcode()) for response in responses] == [(1, dns.rcode.FORMERR), (2, 0)]
 
 
+@pytest.mark.long
 async def test_an_upstream_that_is_excluded_loses_its_sites(home, tmp_path):
     (blocklist := tmp_path / "blocklist").write_text("127.0.99.1\n")
     gate = Gate(allow_reserved=True, blocklists=[blocklist])
@@ -195,6 +201,7 @@ async def test_an_upstream_that_is_excluded_loses_its_sites(home, tmp_path):
     assert servers[0].names == ["a.site.test"]
 
 
+@pytest.mark.long
 async def test_decoys_follow_the_real_query_and_look_like_it(home, patient):
     popular = [f"top{rank}.test" for rank in range(50)]
     async with upstreams(Scripted()) as (server,), stub(home, [server], insert=3, popular=popular) as ours:
@@ -222,6 +229,7 @@ async def test_names_are_logged_only_when_asked(home, caplog, asked):
     ] * asked
 
 
+@pytest.mark.long
 async def test_the_metrics_count_each_upstream(home, patient):
     at = endpoint("127.0.0.1", free_port())
     fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open

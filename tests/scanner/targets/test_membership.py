@@ -1,6 +1,7 @@
 """The table gives the answers of the binary search."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -10,6 +11,7 @@ from scanner.targets.membership import Membership
 addresses = st.sampled_from([0, 2**32 - 1]) | st.integers(0, 2**32 - 1)
 
 
+@pytest.mark.long
 @given(addresses, addresses, st.integers(0, 2**32), st.sampled_from([1, 300, 2**20]))
 def test_a_long_list_is_looked_up_right_at_every_edge(one, other, seed, longest):
     random, low, high = np.random.default_rng(seed), min(one, other), max(one, other)

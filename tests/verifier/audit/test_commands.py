@@ -62,6 +62,7 @@ def test_verify_warns_of_a_stale_control(doqscan, tmp_path):
     assert "`known a.root-servers.net` is void: 6 of 6 resolvers fail it" in done.stderr
 
 
+@pytest.mark.long
 def test_run_voids_a_stale_control_and_still_catches_the_liar(doqscan, database_url, tmp_path):
     (tmp_path / "c.toml").write_text(STALE)
     done = doqscan("run", "127.53.7.0/29", "-p853", "-r0", "-c0.5", *FLAGS, "--controls=c.toml")

@@ -100,6 +100,7 @@ async def test_the_answer_and_the_algorithms_are_kept():
     assert (blocked.answer.extended_errors, blocked.answer.padded, blocked.answer.size) == ((15,), False, 46)
 
 
+@pytest.mark.long
 async def test_a_lost_first_packet_is_noted():
     class Deaf(DoqServer):
         def datagram_received(self, data, address):
@@ -124,6 +125,7 @@ async def test_an_honest_resolver_gets_each_question_once_and_the_bogus_one_thri
     assert sorted(Counter(names).values()) == [1] * 8 + [3]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("reply", "honest"),
     [(saying("@ 60 A 0.0.0.0"), False), (saying(rcode="NXDOMAIN"), False), (saying(rcode="SERVFAIL"), None)],
@@ -135,6 +137,7 @@ async def test_one_reply_to_everything_is_no_filter_and_costs_one_connection(rep
     assert list(map(len, connections)) == [16]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [KNOWN, ADS])
 @pytest.mark.parametrize("slip", [saying(rcode="NXDOMAIN"), saying(rcode="SERVFAIL"), lambda data: None])
 async def test_one_slip_makes_no_liar_and_no_filter(name, slip):
@@ -142,6 +145,7 @@ async def test_one_slip_makes_no_liar_and_no_filter(name, slip):
     assert (record.audit.honest, record.audit.filters, names.count(name)) == (True, (), 2)
 
 
+@pytest.mark.long
 async def test_a_wrong_response_counts_only_when_it_comes_twice():
     wrong, failing = saying("@ 60 A 127.0.9.9"), saying(rcode="SERVFAIL")
     record, _ = await audited(like(HONEST, KNOWN, failing, wrong, wrong))
@@ -161,6 +165,7 @@ async def test_sixteen_wrong_responses_are_confirmed_on_a_second_connection():
     assert (record.audit.filters, list(map(len, connections))) == (("ads",), [16, 16])
 
 
+@pytest.mark.long
 async def test_a_connection_that_breaks_is_made_again():
     def reply(data):
         if name_in(data) == KNOWN and len(server.visits) == 2:

@@ -48,6 +48,7 @@ async def test_each_further_alpn_costs_one_connection_and_the_versions_none():
     assert len(server.visits) == 3 + 1 + 1  # the last is the post-quantum handshake
 
 
+@pytest.mark.long
 async def test_a_server_that_is_slow_to_take_up_the_post_quantum_handshake_still_gets_a_verdict():
     class Slow(DoqServer):
         def datagram_received(self, data, address):
@@ -59,6 +60,7 @@ async def test_a_server_that_is_slow_to_take_up_the_post_quantum_handshake_still
     assert record.post_quantum is True
 
 
+@pytest.mark.long
 async def test_versions_are_tried_one_by_one_where_none_are_negotiated():
     async with listening(DoqServer(versions=(V1, draft(32)), negotiates=False)) as server:
         server._accept = _without_version_list(server._accept)
@@ -84,6 +86,7 @@ async def test_a_host_has_one_doq_connection_at_a_time_over_all_its_ports():
     assert all(earlier.closed <= later.opened for earlier, later in pairwise(visits))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("server", "expected", "connections"),
     [
@@ -121,6 +124,7 @@ async def test_a_format_error_is_followed_by_the_other_framing():
     assert (record.status, record.framing) == ("resolves", "unprefixed")
 
 
+@pytest.mark.long
 async def test_a_retry_makes_up_for_one_timeout():
     # The second connection tries the other framing.
     server = DoqServer(lambda data: proper_reply(data) if len(server.visits) > 2 else None)
@@ -129,12 +133,14 @@ async def test_a_retry_makes_up_for_one_timeout():
     assert outcome(record) == ("resolves", None, None)
 
 
+@pytest.mark.long
 async def test_an_echo_is_not_quic():
     async with listening(UdpServer(lambda data: [data])) as server:
         (record,) = await verified(server.endpoint, timeout=0.5)
     assert outcome(record) == ("failed", "bad_response", "handshake")
 
 
+@pytest.mark.long
 async def test_a_server_that_offers_the_version_it_rejects_has_none_in_common():
     def negotiate(data):
         return [b"\x80\0\0\0\0" + data[14:23] + data[5:14] + data[1:5]]
@@ -144,6 +150,7 @@ async def test_a_server_that_offers_the_version_it_rejects_has_none_in_common():
     assert outcome(record) == ("failed", "no_common_version", "handshake")
 
 
+@pytest.mark.long
 async def test_a_flood_of_datagrams_ends_at_the_byte_cap():
     async with listening(UdpServer(lambda data: [bytes(60_000)] * 2)) as server:
         (record,) = await verified(server.endpoint, timeout=2)

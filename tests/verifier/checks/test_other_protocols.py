@@ -47,6 +47,7 @@ async def test_a_protocol_that_was_not_probed_is_null():
     assert [row["status"], row["dox"], row["protocols"]["dot"], record.verified] == [None, None, None, False]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("protocols", "status", "sent"), [(("do53_udp", "do53_tcp"), "resolves", 4), (("do53_udp",), "failed", 2)]
 )

@@ -32,6 +32,7 @@ async def visit(gate, protocol, host, session=None, queries=1, **options):
     return client, exchanges
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("host", [EAGER, OLD], ids=["new", "old"])
 @pytest.mark.parametrize("protocol", CLIENTS)
 async def test_a_connection_takes_many_queries_and_its_moments_are_in_order(gate, protocol, host):

@@ -57,6 +57,7 @@ def changed_by(code):
     return subprocess.check_output(command, cwd=ROOT, text=True, timeout=120).split()
 
 
+@pytest.mark.long
 def test_importing_doqscan_leaves_aioquic_and_h2_as_they_were():
     assert changed_by(f"import {', '.join(SOURCE)}") == []
 

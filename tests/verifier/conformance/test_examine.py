@@ -50,6 +50,7 @@ def test_every_check_has_a_host():
     assert {check.name for check in CHECKS} <= set(NONCONFORMING)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", NONCONFORMING)
 def test_a_host_that_breaks_one_rule_gets_one_finding(by_kind, kind):
     check, found = kind.partition(":")[0], faults(by_kind[kind])
@@ -59,6 +60,7 @@ def test_a_host_that_breaks_one_rule_gets_one_finding(by_kind, kind):
     assert check == "plain" or finding(by_kind[kind], check).remedy
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "check", "detail"),
     [
@@ -117,6 +119,7 @@ def test_without_a_name_the_certificate_must_cover_the_address(sealed):
     assert finding(expired, "certificate").remedy.startswith("Renew")
 
 
+@pytest.mark.long
 def test_a_hostile_host_gets_a_verdict_like_any_other(sealed):
     with serving(hosts := [host for host in MISBEHAVING.values() if not host.needs_name]):
         found = examined(hosts, timeout=1)

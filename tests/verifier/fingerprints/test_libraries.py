@@ -102,6 +102,7 @@ def test_a_close_keeps_its_code_and_the_fixed_part_of_its_reason(code, reason, f
     assert library_of(close_fingerprint(code, reason)) == library
 
 
+@pytest.mark.long
 @given(st.binary(max_size=600), st.text(max_size=600))
 def test_whatever_a_server_sends_gives_a_short_printable_fingerprint(parameters, reason):
     for fingerprint in (handshake_fingerprint(parameters, [parameters]), close_fingerprint(1, reason)):
@@ -147,6 +148,7 @@ class RearrangingServer(DoqServer):
         return quic
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("rearrange", "fingerprint", "library"),
     [

@@ -83,6 +83,7 @@ async def test_a_closed_gate_gives_no_address_and_pauses_the_load():
         await lookups.watch()
 
 
+@pytest.mark.long
 async def test_an_address_that_was_given_out_ends_the_load_once_it_is_excluded(gate, tmp_path):
     lookups, _ = through(gate, f"A {PUBLIC}")
     await ask(lookups)

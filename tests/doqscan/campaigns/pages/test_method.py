@@ -119,6 +119,7 @@ async def test_a_page_at_an_excluded_address_fails_as_such(tmp_path):
     assert (load.failure, load.withheld, load.plt_ms) == ("excluded", 1, None)
 
 
+@pytest.mark.long
 async def test_a_resolver_that_is_excluded_midway_leaves_no_further_load(tmp_path):
     (tmp_path / "block.txt").write_text("127.53.9.9\n")
     gate = Gate(True, [tmp_path / "block.txt"])

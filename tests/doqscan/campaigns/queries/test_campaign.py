@@ -51,6 +51,7 @@ async def due_jobs(inventory, vantage="here"):
         queue.close()
 
 
+@pytest.mark.long
 async def test_each_vantage_point_runs_its_rounds_under_everyones_exclusions(inventory, doqscan, tmp_path):
     (tmp_path / "ours").write_text(IPS[0])
     (tmp_path / "theirs").write_text(IPS[1])
@@ -73,6 +74,7 @@ async def test_each_vantage_point_runs_its_rounds_under_everyones_exclusions(inv
     assert await rows(inventory, overview) == [("a", 2, False), ("b", 2, False), ("unmanned", None, True)]
 
 
+@pytest.mark.long
 async def test_the_round_of_a_killed_worker_is_finished_with_nothing_measured_twice(inventory):
     # The last address is silent, so the round lasts long enough to be cut short.
     with ExitStack() as stack:

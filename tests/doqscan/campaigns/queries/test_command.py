@@ -68,6 +68,7 @@ def test_the_summary_of_a_reused_connection_has_the_cost_per_query(hosts, doqsca
     assert [tuple(cost.values()) for cost in costs] == [(n, row[f"average_{n}_ms"]) for n in (1, 10, 100)]
 
 
+@pytest.mark.long
 def test_a_saved_set_is_reached_as_verification_found_it(hosts, doqscan, database_url):
     endpoints = [f"{host.ip}:853" for host in (NAMED, *HIDDEN)]
     doqscan("verify", *endpoints, *HERE, "-o", "found.jsonl")
@@ -82,6 +83,7 @@ def test_a_saved_set_is_reached_as_verification_found_it(hosts, doqscan, databas
     assert (NAMED.ip, "refused") in {(s["ip"], s["failure"]) for s in printed(insisting)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("stop", "status"), [("interrupt", 130), ("cancel", 0)])
 async def test_a_stopped_measurement_has_stored_all_that_it_printed(hosts, doqscan, inventory, stop, status):
     arguments = [HOST.ip, *map(str, HERE), "--protocols", "do53_udp", "--rounds", "2000", "--every", "0.05"]
@@ -95,6 +97,7 @@ async def test_a_stopped_measurement_has_stored_all_that_it_printed(hosts, doqsc
     assert await rows(inventory, "SELECT count(*) FROM samples") == [(len(lines),)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

@@ -152,6 +152,7 @@ async def test_no_name_is_asked_twice_when_the_cache_is_to_miss(asked):
     assert all(s.query.endswith(".my.test") and s.method == "reused, cache miss" for s in samples)
 
 
+@pytest.mark.long
 async def test_failures_and_refusals_are_samples():
     found = {
         (str(sample.ip), sample.failure, sample.stage, sample.rcode)
@@ -175,6 +176,7 @@ async def test_the_order_is_shuffled_anew_in_each_round_and_follows_the_seed():
     assert await order(1) == first != await order(2)
 
 
+@pytest.mark.long
 async def test_a_resolver_has_one_connection_at_a_time_and_concurrency_is_bounded(monkeypatch):
     now, most = Counter(), Counter()
     create, close = Link._create, Link.close
@@ -195,6 +197,7 @@ async def test_a_resolver_has_one_connection_at_a_time_and_concurrency_is_bounde
     assert list(most.values()) == [1, 1, 1]
 
 
+@pytest.mark.long
 async def test_rounds_keep_their_distance():
     samples = await measure(NOBODY, protocols=["do53_udp"], rounds=3, every=0.5)
     assert (samples[2].time - samples[0].time).total_seconds() > 0.7
@@ -221,17 +224,20 @@ def stall(monkeypatch):
     monkeypatch.setattr(method, "watched_client", stalling)
 
 
+@pytest.mark.long
 async def test_an_answer_that_waits_for_us_keeps_its_time(stall):
     [sample] = await measure(PLAIN.ip, protocols=["do53_udp"])
     assert sample.loop_lag_ms > 900 > sample.total_ms
     assert not sample.disturbed
 
 
+@pytest.mark.long
 async def test_a_handshake_that_waits_for_us_is_disturbed(stall):
     [sample] = await measure(PLAIN.ip, protocols=["dot"])
     assert sample.disturbed and sample.handshake_ms > sample.lag_ms > 900
 
 
+@pytest.mark.long
 async def test_without_the_kernels_stamps_a_late_reading_is_disturbed(stall, monkeypatch):
     monkeypatch.setattr(StampedSocket, "start_stamping", lambda stamped: stamped.setblocking(False))
     [sample] = await measure(PLAIN.ip, protocols=["do53_udp"])

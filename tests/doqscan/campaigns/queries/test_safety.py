@@ -74,6 +74,7 @@ class Switch:
     nothing = AddressSet()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("schedule", [{"mode": "reused", "batch": 1000}, {"rounds": 60, "every": 0.1}])
 async def test_an_opt_out_ends_a_connection_or_a_campaign_within_five_seconds(inventory, schedule):
     async with resolving(delay=0.03) as resolver:
@@ -88,6 +89,7 @@ async def test_an_opt_out_ends_a_connection_or_a_campaign_within_five_seconds(in
     assert {sample.failure for sample in samples} <= {None}
 
 
+@pytest.mark.long
 async def test_a_pause_sends_nothing_and_costs_the_host_no_failure():
     switch = Switch()
     gate = Gate(allow_reserved=True, sources=[switch])

@@ -46,6 +46,7 @@ async def test_a_repeated_sample_is_stored_once(inventory):
     assert await rows(inventory, COUNT) == [(1,)]
 
 
+@pytest.mark.long
 async def test_samples_wait_on_disk_through_an_outage(server, fragile):
     campaign = await new_campaign(fragile, [address(1)])
     async with SampleWriter(fragile, campaign.id, campaign.token) as writer:
@@ -77,6 +78,7 @@ async def test_what_an_absent_database_missed_is_stored_later_and_in_no_other(se
     assert spooled(fragile) == []
 
 
+@pytest.mark.long
 async def test_a_measurement_outlasts_a_restart_of_the_database(server, fragile):
     closed_port = ["127.53.75.1:9", "--allow-reserved", "--protocols", "doq"]
     schedule = ["--rounds", "40", "--every", "0.1", "--format", "jsonl", "--db", fragile.url]

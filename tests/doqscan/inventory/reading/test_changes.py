@@ -55,6 +55,7 @@ def self_signed(host, key, **more):
 MOVE, NO_MOVE = [(2, "moved", "from 127.9.0.1")], [(1, "gone", None), (2, "appeared", None)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("before", "after", "expected"),
     [
@@ -120,6 +121,7 @@ async def test_a_week_that_cannot_be_compared_is_named(inventory, doqscan):
     assert "a week before" in doqscan("changes", "--since", "2026-01-13", status=2).stderr
 
 
+@pytest.mark.long
 async def test_history_tells_away_from_not_scanned(inventory, doqscan, tmp_path):
     ours = [certified(1, "*.dns.a.org"), certified(2, "other.a.org"), certified(3, "other.a.org")]
     await scan(inventory, 0, [])

@@ -132,6 +132,7 @@ async def test_the_commands_take_the_flags(filled, doqscan):
     assert "no column 'adress'" in doqscan("export", "--columns", "adress", status=2).stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["export", "targets"])
 async def test_only_a_table_on_a_terminal_is_cut_to_the_main_columns(filled, doqscan, command):
     header, *rows = terminal_output(command, "--operator", "family.test").splitlines()

@@ -59,6 +59,7 @@ def eventually(condition):
     return condition()
 
 
+@pytest.mark.long
 def test_two_starters_share_one_server_which_stops_with_the_last(home):
     with user() as first, user() as second:
         assert first.stdout.readline() == second.stdout.readline() == "ready\n"
@@ -68,6 +69,7 @@ def test_two_starters_share_one_server_which_stops_with_the_last(home):
     assert not is_up(home)
 
 
+@pytest.mark.long
 def test_it_stops_when_its_last_user_is_killed(home):
     with user() as only:
         assert only.stdout.readline() == "ready\n"
@@ -75,6 +77,7 @@ def test_it_stops_when_its_last_user_is_killed(home):
     assert eventually(lambda: not is_up(home))
 
 
+@pytest.mark.long
 def test_ctrl_c_does_not_reach_it(home):
     with user("import signal; signal.signal(signal.SIGINT, lambda *_: None)") as only:
         assert only.stdout.readline() == "ready\n"
@@ -85,6 +88,7 @@ def test_ctrl_c_does_not_reach_it(home):
         assert only.communicate("\n")[0]
 
 
+@pytest.mark.long
 async def test_an_open_inventory_revives_a_killed_server_with_its_data(home):
     async with open_inventory(Location(None, home)) as inventory:
         await inventory.pool.execute("CREATE TABLE kept AS SELECT 7 AS n")
@@ -100,6 +104,7 @@ async def test_an_open_inventory_revives_a_killed_server_with_its_data(home):
     assert (home / "postgres").stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.long
 def test_a_server_from_another_namespace_can_be_used(home, sealed, doqscan):
     enter = "from doqscan.lab.network import namespace; namespace._become_root_of_own_network()"
     with user(enter) as inside:
@@ -109,6 +114,7 @@ def test_a_server_from_another_namespace_can_be_used(home, sealed, doqscan):
     assert not is_up(home)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["with space & 'quote' %41", "ü,:" + "long/" * 40])
 def test_db_start_keeps_it_up_for_psql_at_any_path(doqscan, tmp_path, name):
     env = {"DOQSCAN_HOME": str(tmp_path / name)}
@@ -123,6 +129,7 @@ def test_db_start_keeps_it_up_for_psql_at_any_path(doqscan, tmp_path, name):
     assert not is_up(tmp_path / name)
 
 
+@pytest.mark.long
 async def test_db_stop_waits_for_other_users(home):
     async with open_inventory(Location(None, home)) as inventory:
         assert not EmbeddedServer(Location(None, home)).stop()
@@ -141,6 +148,7 @@ def test_a_home_that_is_a_file_gives_one_message(doqscan, home):
     assert "DOQSCAN_HOME" in doqscan("db", "migrate", status=1).stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "output"),
     [

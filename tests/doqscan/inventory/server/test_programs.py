@@ -63,6 +63,7 @@ def test_the_wheel_is_needed_only_without_an_installed_build(install, monkeypatc
     assert programs() == debian
 
 
+@pytest.mark.long
 def test_an_inventory_outlives_the_build_that_made_it(doqscan, install, home):
     real = shlex.quote(str(bundled()))
     folder = install("path", f'echo "installed ${{0##*/}}" >&2; exec {real}/"${{0##*/}}" "$@"')

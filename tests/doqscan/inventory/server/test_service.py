@@ -5,6 +5,8 @@ import signal
 import socket
 import subprocess
 
+import pytest
+
 from doqscan.inventory.server import keeper
 from doqscan.inventory.server.embedded import EmbeddedServer
 from doqscan.location import Location
@@ -12,6 +14,7 @@ from tests.postgres import query
 from tests.waiting import eventually
 
 
+@pytest.mark.long
 def test_the_server_stays_the_services_own_after_a_crash(doqscan, home):
     files, user = keeper.Server(home / "postgres", home / "server"), EmbeddedServer(Location(None, home))
     # Like a unit's cgroup, niceness is handed down to all that a process starts.

@@ -30,6 +30,7 @@ def load(inventory, tmp_path):
     return partial(import_files, inventory, tmp_path)
 
 
+@pytest.mark.long
 async def test_a_published_week_counts_responders_and_resolvers_and_nothing_else(inventory, load):
     await load(0, [1, 2, 3], verified=False, port=853)
     await load(0, [3, 4], verified=False, port=784)
@@ -188,6 +189,7 @@ async def test_a_flat_row_keeps_its_name_and_session_details(inventory, load):
     assert await rows(inventory, sql) == [("dns.example.test", "prefixed", ["doq", "dq"], True, 30.5, None)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("added", "removed", "excused"),
     [(400, None, 0), (1, None, 0), (0.5, None, 1), (-3, None, 1), (-3, 2, 1), (-3, -1, 0)],

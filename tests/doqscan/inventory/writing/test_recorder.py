@@ -35,6 +35,7 @@ async def spooled(home):
     return any(path.stat().st_size for path in home.glob("spool/*.jsonl"))
 
 
+@pytest.mark.long
 async def test_results_are_stored_while_the_scan_runs(inventory):
     async with Recorder(inventory, await new_scan(inventory)) as recorder:
         recorder.add_responders([responder(1)])
@@ -107,6 +108,7 @@ async def test_an_earlier_attempt_cannot_move_the_state_of_a_later_one(inventory
     assert await rows(inventory, STORED) == [(1, 0, "finished")]
 
 
+@pytest.mark.long
 async def test_a_crash_of_the_database_loses_nothing(fragile, home):
     async with open_inventory(Location(fragile.url, home)) as inventory:
         scan_id = await new_scan(inventory)
@@ -122,6 +124,7 @@ async def test_a_crash_of_the_database_loses_nothing(fragile, home):
     assert not await spooled(home)
 
 
+@pytest.mark.long
 async def test_what_a_vanished_database_missed_is_loaded_later_and_only_there(fragile, database_url, home):
     async with open_inventory(Location(fragile.url, home)) as inventory:
         scan_id = await new_scan(inventory)
@@ -157,6 +160,7 @@ async def test_a_database_that_hangs_and_a_second_ctrl_c_lose_nothing(inventory,
     assert (await load_shard(inventory, 1, 0)).unverified == [(address(1), 853)]
 
 
+@pytest.mark.long
 async def test_a_store_that_hangs_is_tried_again(inventory, home, monkeypatch):
     monkeypatch.setattr(outbox, "STORE_SECONDS", 1.0)
     async with Recorder(inventory, await new_scan(inventory)) as recorder:

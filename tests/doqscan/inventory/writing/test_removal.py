@@ -44,6 +44,7 @@ async def everything(inventory):
     }
 
 
+@pytest.mark.long
 async def test_a_wrong_import_leaves_no_trace(inventory, load):
     for number, hosts in enumerate([[1, 2, 3, 4], [1, 2, 3], [1, 2]]):
         await scan(inventory, number, hosts, ports=[853] if number != 1 else [784])

@@ -39,6 +39,7 @@ async def test_clients_get_only_lines_that_pass_their_check(inventory, home):
     assert "<i>dns.self.test</i>" in page and "mailto:out@example.test" in page
 
 
+@pytest.mark.long
 async def test_a_list_that_shrinks_names_the_condition_that_did_it(inventory, home, caplog):
     async def warnings(number, found):
         caplog.clear()
@@ -56,6 +57,7 @@ async def test_a_list_that_shrinks_names_the_condition_that_did_it(inventory, ho
     ]
 
 
+@pytest.mark.long
 async def test_the_feed_has_an_entry_for_each_week_and_a_suspect_one_changes_nothing(inventory, home):
     await publish(inventory, home, 0, crowd([1, 2]))
     folder = await publish(inventory, home, 1, [*crowd([2]), *(audited(n, "dns.new.test") for n in (3, 4))])
@@ -106,6 +108,7 @@ def test_a_bad_list_is_refused_before_the_scan(doqscan, home, tmp_path, table, e
     assert not home.exists()
 
 
+@pytest.mark.long
 def test_weekly_publishes_the_configured_lists(doqscan, home, tmp_path, sealed):
     own = "[weekly.lists.dot]\nprotocol = 'dot'\nformat = 'json'\ncolumns = ['ip', 'port']\n"
     own += "[weekly.lists.all]\n"

@@ -46,6 +46,7 @@ def test_losing_the_resolvers_is_suspect_and_losing_the_crowd_is_not(devices, do
     assert 0 < summary["recall_low"] < summary["recall"] <= summary["recall_high"] <= 1
 
 
+@pytest.mark.long
 def test_run_warns_of_a_fall_that_would_make_a_week_suspect(sealed, doqscan, database):
     def warnings(number, hosts):
         with serving(hosts):
@@ -70,6 +71,7 @@ async def test_a_shard_that_heard_nobody_is_suspect_if_chance_cannot_explain_it(
     assert await suspicion_of(inventory, week(0)) == reason
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("found", "more", "fall"),
     [

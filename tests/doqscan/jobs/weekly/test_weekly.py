@@ -118,6 +118,7 @@ def test_killed_in_each_stage_it_ends_like_an_undisturbed_run(doqscan, bundled_p
     ).read_text()
 
 
+@pytest.mark.long
 def test_two_at_once_do_not_both_scan(doqscan, database, tmp_path):
     with started("weekly", *SMALL, "-r", "10", log=tmp_path / "log"):
         eventually(lambda: value(database, "SELECT count(*) FROM scans"))
@@ -166,6 +167,7 @@ def test_a_week_with_every_target_excluded_is_not_published_as_empty(doqscan, da
     assert not query(database, "TABLE scans") and not (home / "published/latest").exists()
 
 
+@pytest.mark.long
 def test_dropped_replies_make_the_week_suspect(doqscan, database):
     doqscan("weekly", *SMALL)
     query(database, """UPDATE shards SET counters = counters || '{"dropped": 3}'""")
@@ -173,6 +175,7 @@ def test_dropped_replies_make_the_week_suspect(doqscan, database):
     assert "the kernel dropped 3 replies" in doqscan("weekly", *SMALL, status=1).stderr
 
 
+@pytest.mark.long
 def test_a_week_that_ran_past_sunday_is_finished_before_the_next(doqscan, database):
     last_week = value(database, "SELECT week_of(now()) - 7")
     doqscan("weekly", *SMALL, "-r", "100", "--max-runtime", "0.5", "--date", last_week, status=1)
@@ -221,6 +224,7 @@ def test_a_flag_beats_the_environment_and_that_the_file(doqscan, tmp_path):
     assert (rate("weekly", DOQSCAN_RATE="30"), rate("weekly", "-r", "40", DOQSCAN_RATE="30")) == (30, 40)
 
 
+@pytest.mark.long
 def test_weekly_takes_an_optout_from_another_machine_out_of_what_it_published(doqscan, database, home):
     with serving(HOSTS[:2]):
         doqscan("weekly", *SMALL, "--date", MONDAYS[0])

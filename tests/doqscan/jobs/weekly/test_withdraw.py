@@ -15,6 +15,8 @@ from doqscan.jobs.weekly.withdraw import sole_writer, withdraw_optouts
 from tests.inventories import opt_out, week
 from tests.published import audited, publish
 
+pytestmark = pytest.mark.long
+
 UNTOUCHED = ("adoption.csv", "churn.csv", "summary.json")
 
 

@@ -94,6 +94,7 @@ def test_version_negotiation_returns_the_ids_swapped_and_lists_the_versions():
     assert reply.endswith(V2.to_bytes(4) + V1.to_bytes(4))
 
 
+@pytest.mark.long
 def test_only_some_hosts_answer_version_0_and_some_ignore_reserved_versions():
     assert not is_ignored(OLD, probe(0))
     assert is_ignored(FULL, probe(0))

@@ -20,6 +20,7 @@ HOSTILE = "<b>Far</b> & away"
 DASH = "\N{EN DASH}"
 
 
+@pytest.mark.long
 async def test_each_proxy_is_a_vantage_point_and_no_password_is_kept(sealed, doqscan, inventory, tmp_path):
     wrong = LOCKED.url.replace("hunter2", "hunter3")
     (tmp_path / "proxies").write_text(f"{LOCKED.url} Nairobi\n{wrong} Lima\n")

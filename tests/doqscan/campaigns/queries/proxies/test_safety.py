@@ -70,6 +70,7 @@ async def test_an_excluded_relay_gets_no_datagram(blocklist):
     assert found == ([], {f"the address of the proxy's UDP relay, {RELAY}, is excluded": 1})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("excluded", [UDP_IP, SOCKS5.ip])
 async def test_an_exclusion_ends_the_datagrams_of_an_association(blocklist, excluded):
     async with resolving(delay=0.03) as resolver:
@@ -82,6 +83,7 @@ async def test_an_exclusion_ends_the_datagrams_of_an_association(blocklist, excl
     assert resolver.asked[-1] - since < 5 and samples == []
 
 
+@pytest.mark.long
 async def test_an_exclusion_ends_a_tunnel_that_is_waiting(blocklist):
     async with scripted(b"HTTP/1.1 200 OK\r\n\r\n") as (where, heard):
         gate = blocking(blocklist)

@@ -56,6 +56,7 @@ async def test_a_proxys_fault_is_named_and_is_no_sample(sealed, scheme, replies,
         assert await measure(f"{scheme}://{where}", IP, protocols=[protocol]) == ([], {trouble: 1})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scheme", "replies"), [("http", []), ("http", [OK]), ("socks5", []), ("socks5", [HELLO, OPENED])]
 )
