@@ -1,6 +1,5 @@
 """Fills an inventory through the recorder, as a run would, without sending anything."""
 
-import io
 from datetime import UTC, date, datetime, timedelta
 from ipaddress import ip_address
 from types import SimpleNamespace
@@ -84,10 +83,10 @@ async def suspect(inventory, number):
     )
 
 
-async def export_lines(inventory, format="list", everything=False, **filters):
-    export, stream = Export(format, Filters(**filters), everything), io.StringIO()
-    export.write(await export.select(inventory), stream)
-    return stream.getvalue().splitlines()
+async def write_export(inventory, stream, format, everything=False, **filters):
+    """Returns the number of rows."""
+    export = Export(format, Filters(**filters), everything)
+    return export.write(await export.select(inventory), stream)
 
 
 async def rows(inventory, sql, *arguments):

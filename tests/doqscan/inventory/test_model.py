@@ -1,5 +1,6 @@
 """The views, `export` and `status` agree with the model after each step of a random history."""
 
+import io
 import json
 import random
 from datetime import date, timedelta
@@ -15,7 +16,6 @@ from tests.doqscan.inventory.model import DOQ_PORTS, FOUR, VALUES, Model, Scan
 from tests.doqscan.inventory.model_operators import CERTIFICATES, as_certificate, compare_operators
 from tests.inventories import (
     address,
-    export_lines,
     import_files,
     new_scan,
     opt_out,
@@ -24,6 +24,7 @@ from tests.inventories import (
     rows,
     suspect,
     week,
+    write_export,
 )
 
 HOSTS = range(1, 7)
@@ -180,14 +181,14 @@ def as_record(found):
 
 
 async def exported(inventory, monday):
-    lines = await export_lines(inventory, "json", week=monday)
+    await write_export(inventory, stream := io.StringIO(), "json", week=monday)
     return [
         (
             int(row["ip"].rpartition(".")[2]),
             *(row[key] for key in ("port", "status", "alpn", "dot", "dox")),
             *(date.fromisoformat(row[key][:10]) for key in ("first_seen", "last_seen")),
         )
-        for row in json.loads("\n".join(lines))
+        for row in json.loads(stream.getvalue())
     ]
 
 

@@ -1,9 +1,11 @@
 """Who an endpoint's operator is, and what the trends show of operators."""
 
+import io
+
 import pytest
 
 from doqscan.inventory.database import open_inventory
-from tests.inventories import export_lines, import_files, opt_out, record, rows, scan, week
+from tests.inventories import import_files, opt_out, record, rows, scan, week, write_export
 
 BY_OPERATOR = "SELECT week, operator, resolvers FROM adoption_by_operator"
 
@@ -107,6 +109,7 @@ async def test_the_families_are_counted_apart(inventory):
 
 async def test_an_export_that_is_imported_keeps_its_operators(inventory, tmp_path):
     await scan(inventory, 0, [certified(1, "dns.a.org"), certified(2, key="ab" * 32, trusted=False), 3])
-    await import_files(inventory, tmp_path, 1, "\n".join(await export_lines(inventory, "csv")))
+    await write_export(inventory, exported := io.StringIO(), "csv")
+    await import_files(inventory, tmp_path, 1, exported.getvalue())
     await import_files(inventory, tmp_path, 1, "ip,operator\n127.9.0.4,Example Inc.\n")
     assert await operators(inventory) == ["a.org", "key:" + "ab" * 8, None, None]

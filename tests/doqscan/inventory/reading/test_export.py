@@ -11,7 +11,7 @@ from doqscan.formats import upstreams
 from doqscan.formats.places import Place
 from doqscan.inventory.reading.export import COLUMNS
 from doqscan.inventory.writing.locations import fill_locations
-from tests.inventories import address, export_lines, opt_out, record, rows, scan, week
+from tests.inventories import address, opt_out, record, rows, scan, week, write_export
 
 NAMED = {"sha256": "aa", "names": ["*.example.test", "DNS.example.test"], "trusted": True}
 
@@ -36,6 +36,12 @@ async def filled(inventory):
     return inventory
 
 
+async def export(inventory, format="list", **filters):
+    stream = io.StringIO()
+    await write_export(inventory, stream, format, **filters)
+    return stream.getvalue().splitlines()
+
+
 async def test_the_columns_are_those_of_the_view(inventory):
     async with inventory.pool.acquire() as connection:
         view = await connection.prepare("TABLE resolvers")
@@ -58,31 +64,28 @@ async def test_filters_select_addresses_in_numeric_order(filled):
         ({"asns": [64500, 64501]}, [2, 10]),
         ({"trusted": True}, [2]),
     ]:
-        assert await export_lines(filled, **filters) == [str(address(host)) for host in hosts], filters
+        assert await export(filled, **filters) == [str(address(host)) for host in hosts], filters
 
 
 async def test_an_old_week_is_exported_as_it_was(filled):
-    first = json.loads((await export_lines(filled, "jsonl", week=week(0)))[0])
+    first = json.loads((await export(filled, "jsonl", week=week(0)))[0])
     assert (first["quic_version"], first["last_seen"]) == ("draft-29", "2026-01-05T00:00:00Z")
 
 
 async def test_an_optout_leaves_every_week_at_once_and_changes_no_count(filled):
     before = await rows(filled, "TABLE adoption_weekly")
     await opt_out(filled, 2)
-    assert await export_lines(filled, week=week(0)) == ["127.9.0.99"]
-    assert await export_lines(filled, "dnsproxy") == ["quic://[2001:db8::1]:8853"]
+    assert await export(filled, week=week(0)) == ["127.9.0.99"]
+    assert await export(filled, "dnsproxy") == ["quic://[2001:db8::1]:8853"]
     assert await rows(filled, "TABLE adoption_weekly") == before
     await filled.pool.execute("UPDATE optouts SET removed = now()")
-    assert "127.9.0.2" in await export_lines(filled)
+    assert "127.9.0.2" in await export(filled)
 
 
 async def test_client_formats_default_to_resolvers_that_resolve_and_use_their_names(filled):
-    assert await export_lines(filled, "dnsproxy") == [
-        "quic://dns.example.test:853",
-        "quic://[2001:db8::1]:8853",
-    ]
-    assert "quic://127.9.0.10:853" in await export_lines(filled, "dnsproxy", status="answered")
-    stamps = [line.removeprefix("sdns://") + "==" for line in await export_lines(filled, "stamps")]
+    assert await export(filled, "dnsproxy") == ["quic://dns.example.test:853", "quic://[2001:db8::1]:8853"]
+    assert "quic://127.9.0.10:853" in await export(filled, "dnsproxy", status="answered")
+    stamps = [line.removeprefix("sdns://") + "==" for line in await export(filled, "stamps")]
     assert [base64.urlsafe_b64decode(stamp)[9:] for stamp in stamps] == [
         b"\x09127.9.0.2\x00\x10dns.example.test",
         b"\x0d[2001:db8::1]\x00\x12[2001:db8::1]:8853",
@@ -151,14 +154,14 @@ async def test_clients_get_only_the_servers_that_they_can_talk_to(inventory, cap
         record(10, quic_version=None, alpn=None),
     ]
     await scan(inventory, 0, found)
-    assert await export_lines(inventory, "dnsproxy") == [f"quic://127.9.0.{n}:853" for n in (1, 3, 6, 9, 10)]
+    assert await export(inventory, "dnsproxy") == [f"quic://127.9.0.{n}:853" for n in (1, 3, 6, 9, 10)]
     assert caplog.messages == [
         "dnsproxy: left out 5 of 10 endpoints: 3 without the length prefix that clients send, "
         "1 with only draft versions of QUIC, 1 with only ALPNs that clients do not offer; "
         "`export --all` keeps them"
     ]
-    assert len(await export_lines(inventory, "stamps")) == 5 and len(await export_lines(inventory)) == 10
-    assert len(await export_lines(inventory, "stamps", everything=True)) == 10
+    assert len(await export(inventory, "stamps")) == 5 and len(await export(inventory)) == 10
+    assert await write_export(inventory, io.StringIO(), "stamps", everything=True) == 10
 
 
 async def test_with_trusted_every_host_is_one_that_the_certificate_holds(inventory, caplog):
@@ -177,7 +180,7 @@ async def test_with_trusted_every_host_is_one_that_the_certificate_holds(invento
     ]
     await scan(inventory, 0, found)
     hosts = ["one.example.test", "three.example.test", "127.9.0.4"]
-    assert await export_lines(inventory, "dnsproxy", trusted=True) == [f"quic://{host}:853" for host in hosts]
+    assert await export(inventory, "dnsproxy", trusted=True) == [f"quic://{host}:853" for host in hosts]
     assert caplog.messages == [
         "dnsproxy: left out 3 of 6 endpoints: 2 with a certificate that holds neither a usable name nor the "
         "address, 1 with a certificate that has expired since"
@@ -185,9 +188,9 @@ async def test_with_trusted_every_host_is_one_that_the_certificate_holds(invento
 
 
 async def test_a_country_filter_without_locations_says_to_enrich(filled, caplog):
-    assert await export_lines(filled, countries=["FR"]) == [] and "enrich" not in caplog.text
+    assert await export(filled, countries=["FR"]) == [] and "enrich" not in caplog.text
     await filled.pool.execute("DELETE FROM locations")
-    assert await export_lines(filled, countries=["DE"]) == [] and "run `doqscan enrich`" in caplog.text
+    assert await export(filled, countries=["DE"]) == [] and "run `doqscan enrich`" in caplog.text
 
 
 async def test_names_of_formats_and_protocols_may_be_in_any_case(filled, doqscan):

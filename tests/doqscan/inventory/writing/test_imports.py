@@ -1,5 +1,6 @@
 """Imports, and what they mean for the counts."""
 
+import io
 import json
 from datetime import timedelta
 from functools import partial
@@ -15,7 +16,7 @@ from doqscan.inventory.weeks import in_utc
 from doqscan.inventory.writing.locations import fill_locations
 from doqscan.operations.metrics import exposition
 from scanner.quic import DOQ_PORTS
-from tests.inventories import ADOPTION, address, export_lines, import_files, opt_out, record, rows, scan, week
+from tests.inventories import ADOPTION, address, import_files, opt_out, record, rows, scan, week, write_export
 
 CHURN = (
     "SELECT gone, not_rescanned, complete FROM churn_weekly JOIN adoption_weekly USING (week) WHERE week = $1"
@@ -61,7 +62,7 @@ async def test_imported_responders_say_nothing_about_resolvers(inventory, load):
         (None, False)
     ]
     assert await rows(inventory, CHURN, week(1)) == [(0, 2, False)]
-    assert len(await export_lines(inventory)) == 2
+    assert await write_export(inventory, io.StringIO(), "list") == 2
     await scan(inventory, 2, [1])
     assert await rows(inventory, "TABLE churn_weekly OFFSET 2") == [(week(2), 0, 1, 1, 0, 0, week(0))]
 
@@ -106,7 +107,8 @@ async def test_our_own_export_comes_back_whole(inventory, load, format):
     await scan(inventory, 0, [first, record("2001:db8::1", 784, status="answered", ddr=[{"priority": 1}])])
     async with inventory.pool.acquire() as connection:
         await fill_locations(connection, {address(1): Place("NA", "AF", 64500, "A, B")}, None)
-    await load(1, "\n".join(await export_lines(inventory, format)))
+    await write_export(inventory, stream := io.StringIO(), format)
+    await load(1, stream.getvalue())
     same = "SELECT to_jsonb(r) - 'verification_id' - 'last_seen' FROM resolvers_in($1) AS r ORDER BY ip"
     assert await rows(inventory, same, week(1)) == await rows(inventory, same, week(0))
 

@@ -16,7 +16,7 @@ from tests.postgres import query
 HOSTS = [Host(f"127.53.0.{n}") for n in range(1, 7)]
 CROWD = Block("127.53.2.0/23", Answer.CLOSE)
 QUICK = ("--allow-reserved", "-r", "0", "-c", "0.3", "--basic", "--protocols", "doq", "--timeout", "0.5")
-QUICK += ("-p", "853", "--probe", "initial", "--outage-wait", "2")
+QUICK += ("-p", "853", "--probe", "initial")
 WEEKS = """
 SELECT responders, doq, gone, complete FROM adoption_weekly JOIN churn_weekly USING (week) ORDER BY week
 """
@@ -35,7 +35,8 @@ def test_losing_the_resolvers_is_suspect_and_losing_the_crowd_is_not(devices, do
     with serving(HOSTS, block=CROWD):
         doqscan("run", "127.53.0.0/22", *QUICK, "--date", week(0))
     with serving([], block=CROWD):
-        assert f"resolvers fell from 6 in the week of {week(0)} to 0" in weekly(doqscan, 1, status=1).stderr
+        fallen = doqscan("weekly", "127.53.0.0/22", *QUICK, "--outage-wait", 2, "--date", week(1), status=1)
+        assert f"resolvers fell from 6 in the week of {week(0)} to 0" in fallen.stderr
     latest = home / "published/latest"
     assert not latest.exists()
     with serving(HOSTS):
