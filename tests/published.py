@@ -1,4 +1,7 @@
-"""Publishes made-up weeks as `weekly` would."""
+"""Publishes made-up weeks as `weekly` would, and reads a published folder back."""
+
+import base64
+import re
 
 from doqscan.jobs.weekly.lists import standard_lists
 from doqscan.jobs.weekly.publish import make_latest, publish_week
@@ -23,3 +26,10 @@ async def publish(inventory, root, number, found, *lists, suspect=False, **scann
     if not suspect:
         make_latest(folder)
     return folder
+
+
+def everything_in(root):
+    """The text of all files, with what stamps and figures encode."""
+    text = "".join(path.read_text() for path in root.rglob("*") if path.is_file())
+    encoded = re.findall(r"(?:sdns://|base64,)([\w+/-]+)", text)
+    return text + "".join(base64.urlsafe_b64decode(each + "==").decode("latin-1") for each in encoded)

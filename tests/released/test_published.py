@@ -7,11 +7,13 @@ import subprocess
 import pytest
 
 from tests.lab import CA_FILE, Certificate, Host, serving
+from tests.published import everything_in
 from tests.released.releases import THIRD
 
 pytestmark = pytest.mark.parametrize("release", [THIRD], ids=[THIRD.commit])
 
 OLD_WEEKS = ("2026-01-05", "2026-01-12")
+SECOND_HOST = r"127\.53\.0\.2\b|two\.test"
 
 
 @pytest.fixture
@@ -45,11 +47,12 @@ def test_a_new_week_leaves_the_old_ones_and_their_entries_in_the_feed(sealed, re
 def test_an_opt_out_leaves_the_old_weeks(released, published, doqscan):
     def listing():
         pages = old_files(published) | {path: path.read_text() for path in published.glob("*.*ml")}
-        return {path.name for path, text in pages.items() if re.search(r"127\.53\.0\.2\b|two\.test", text)}
+        return {path.name for path, text in pages.items() if re.search(SECOND_HOST, text)}
 
     assert listing() >= {"resolvers.csv", "dnsproxy.txt", "names.jsonl", "report.html", "index.html"}
     doqscan("optout", "add", "127.53.0.2", "--config", "doqscan.toml", "--db", released)
     assert listing() == set()
+    assert re.findall(SECOND_HOST, everything_in(published)) == []
     assert [(published / week / "resolvers.txt").read_text().split() for week in OLD_WEEKS] == [
         ["127.53.0.1", "127.53.0.4", "127.53.0.5"],
         ["127.53.0.1", "127.53.0.5", "127.53.0.7"],

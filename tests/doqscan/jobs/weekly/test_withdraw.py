@@ -1,10 +1,8 @@
 """An opt-out reaches the weeks that are already published."""
 
 import asyncio
-import base64
 import json
 import logging
-import re
 
 import pytest
 
@@ -13,7 +11,7 @@ from doqscan.formats.servers import parse_server
 from doqscan.inventory.reading.export import Export, NamedList
 from doqscan.jobs.weekly.withdraw import sole_writer, withdraw_optouts
 from tests.inventories import opt_out, week
-from tests.published import audited, publish
+from tests.published import audited, everything_in, publish
 
 pytestmark = pytest.mark.long
 
@@ -47,13 +45,6 @@ def lines(root, number, name):
 
 def contents(root, *names):
     return {path: path.read_bytes() for name in names for path in root.glob(f"2*/{name}")}
-
-
-def everything_in(root):
-    """The text of all files, with what stamps and figures encode."""
-    text = "".join(path.read_text() for path in root.rglob("*") if path.is_file())
-    encoded = re.findall(r"(?:sdns://|base64,)([\w+/-]+)", text)
-    return text + "".join(base64.urlsafe_b64decode(each + "==").decode("latin-1") for each in encoded)
 
 
 async def test_the_addresses_and_their_names_leave_every_list_and_no_count(inventory, published, caplog):
