@@ -21,7 +21,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         *(module.name for module in pkgutil.walk_packages(commands.__path__, f"{commands.__name__}.")),
-        *("doqscan.cli.main", "doqscan.report.page", "verifier.verify", "pytest"),
+        *("doqscan.cli.main", "doqscan.report.page", "verifier.verify", "pytest", __name__),
     ]
 )
 
