@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from inspect import isawaitable
 
 
 def eventually(condition, timeout=30):
@@ -14,7 +15,7 @@ def eventually(condition, timeout=30):
 
 
 async def until(condition, seconds=20):
-    """The same, for what another task will do."""
+    """The same, for what another task will do. The condition may give an awaitable, such as a query."""
     async with asyncio.timeout(seconds):
-        while not condition():
+        while not (await value if isawaitable(value := condition()) else value):
             await asyncio.sleep(0.01)

@@ -24,6 +24,7 @@ from doqscan.campaigns.pages.programs import find_programs
 from doqscan.lab.sites import ADDRESSES, SIMPLE, SITES
 from tests.doqscan.campaigns.pages.rig import Zone, alive, descendants
 from tests.lab import CA_FILE, Certificate, Host, serving
+from tests.waiting import until
 from verifier.contact import ContactRule
 
 pytestmark = [pytest.mark.interop, pytest.mark.asyncio(loop_scope="module")]
@@ -141,9 +142,7 @@ async def failure_of(loading):
 
 
 async def requested(site, path):
-    async with asyncio.timeout(20):
-        while path not in dict(site.requests):
-            await asyncio.sleep(0.05)
+    await until(lambda: path in dict(site.requests))
 
 
 async def test_the_browsers_own_look_ups_are_not_forwarded(browser, load, zone, monkeypatch):

@@ -1,6 +1,5 @@
 """A job that cannot succeed ends, and says why."""
 
-import asyncio
 import json
 from contextlib import AsyncExitStack
 
@@ -18,6 +17,7 @@ from doqscan.jobs.job import Job
 from doqscan.jobs.shard import Filing, file_scan
 from scanner.settings import ScanSettings
 from tests.inventories import rows, week
+from tests.waiting import until
 from verifier.settings import VerifySettings
 
 
@@ -27,10 +27,11 @@ def hasty(monkeypatch):
     monkeypatch.setattr(worker, "IDLE_SECONDS", 0.02)
 
 
-async def until(inventory, sql, expected):
-    async with asyncio.timeout(60):
-        while await rows(inventory, sql) != expected:
-            await asyncio.sleep(0.05)
+async def until_rows(inventory, sql, expected):
+    async def are_there():
+        return await rows(inventory, sql) == expected
+
+    await until(are_there, 60)
 
 
 async def test_a_job_that_needs_a_contact_is_not_tried_again(inventory, doqscan, monkeypatch):
@@ -45,7 +46,7 @@ async def test_a_job_that_needs_a_contact_is_not_tried_again(inventory, doqscan,
     await queue.put("pages at a", [{"campaign": 1, "round": 2}])
     queue.close()
     async with beside(worker.Worker(inventory, Machine("a")).run()):
-        await until(inventory, "SELECT final FROM job_failures", [(True,)])
+        await until_rows(inventory, "SELECT final FROM job_failures", [(True,)])
     assert (attempts, await rows(inventory, "TABLE queue.pgqueuer")) == ([1], [])
     [failure] = json.loads(doqscan("status", "--json").stdout)["failures"]
     assert failure["job"] == "campaign 1, round 2 at a" and "needs --contact" in failure["cause"]
@@ -63,7 +64,7 @@ async def test_a_shard_fails_once_it_has_failed_on_every_worker(inventory, tmp_p
         await stack.enter_async_context(
             beside(*(worker.Worker(inventory, Machine(name, lists=lists)).run() for name in "ab"))
         )
-        await until(inventory, "SELECT count(*) FROM workers", [(2,)])
+        await until_rows(inventory, "SELECT count(*) FROM workers", [(2,)])
         with pytest.raises(DoqscanError, match=r"scan 1, shard 0 has failed on every worker.*missing.txt"):
             await distribute(inventory, gate, scan_id, job)
     tried = "SELECT vantage, attempts >= 3 FROM job_failures ORDER BY 1"

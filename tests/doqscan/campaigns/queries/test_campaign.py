@@ -1,6 +1,5 @@
 """Campaigns on workers."""
 
-import asyncio
 import subprocess
 from contextlib import ExitStack, contextmanager
 
@@ -15,6 +14,7 @@ from doqscan.lab.hosts import Service
 from tests.doqscan.campaigns.queries.rig import new_campaign
 from tests.inventories import opt_out, rows
 from tests.lab import DO53, Host, serving
+from tests.waiting import until
 
 IPS = [f"127.53.73.{number}" for number in range(1, 5)]
 QUICK = {"protocols": ["doq", "do53_udp"], "timeout": 30}
@@ -35,10 +35,8 @@ def worker(vantage, *more):
             process.terminate()
 
 
-async def until(inventory, condition):
-    async with asyncio.timeout(120):
-        while not await inventory.pool.fetchval(f"SELECT {condition}"):
-            await asyncio.sleep(0.02)
+async def until_true(inventory, condition):
+    await until(lambda: inventory.pool.fetchval(f"SELECT {condition}"), 120)
 
 
 async def due_jobs(inventory, vantage="here"):
@@ -61,7 +59,7 @@ async def test_each_vantage_point_runs_its_rounds_under_everyones_exclusions(inv
     assert done.stdout.split() == ["campaign,vantage", "1,a", "1,b", "1,unmanned"]
     await opt_out(inventory, IPS[2])
     with worker("a"), worker("b", "-b", tmp_path / "theirs"):
-        await until(inventory, "count(finished) = 4 FROM campaign_rounds")
+        await until_true(inventory, "count(finished) = 4 FROM campaign_rounds")
     found = await rows(
         inventory, "SELECT vantage, host(ip), count(rcode) FROM samples GROUP BY 1, 2 ORDER BY 1, 2"
     )
@@ -84,11 +82,11 @@ async def test_the_round_of_a_killed_worker_is_finished_with_nothing_measured_tw
             inventory, await new_campaign(inventory, [*IPS, "127.53.73.9"], **options), Queries()
         )
         with worker("here") as first:
-            await until(inventory, "count(*) > 0 FROM samples")
+            await until_true(inventory, "count(*) > 0 FROM samples")
             first.kill()
         assert await rows(inventory, "SELECT finished FROM campaign_rounds") == [(None,)]
         with worker("here"):
-            await until(inventory, "finished IS NOT NULL FROM campaign_rounds")
+            await until_true(inventory, "finished IS NOT NULL FROM campaign_rounds")
     assert await rows(inventory, "SELECT count(*), count(DISTINCT ip) FROM samples") == [(5, 5)]
 
 

@@ -16,6 +16,7 @@ from doqscan.inventory.server import keeper
 from doqscan.inventory.server.embedded import EmbeddedServer
 from doqscan.inventory.server.programs import programs
 from doqscan.location import Location
+from tests.waiting import eventually
 
 USER = """
 import asyncio, sys
@@ -50,13 +51,6 @@ def files(home):
 
 def is_up(home):
     return keeper.is_locked(files(home).alive)
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 30
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return condition()
 
 
 @pytest.mark.long

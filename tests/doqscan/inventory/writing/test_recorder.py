@@ -14,6 +14,7 @@ from doqscan.inventory.writing import outbox
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.location import Location
 from tests.inventories import NETWORK, address, new_scan, record, responder, rows, scan
+from tests.waiting import until
 
 STORED = "SELECT (SELECT count(*) FROM responders), (SELECT count(*) FROM verifications), state FROM shards"
 
@@ -25,12 +26,6 @@ def fragile(postgres):
         yield server
 
 
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not await condition():
-            await asyncio.sleep(0.05)
-
-
 async def spooled(home):
     return any(path.stat().st_size for path in home.glob("spool/*.jsonl"))
 
@@ -40,7 +35,7 @@ async def test_results_are_stored_while_the_scan_runs(inventory):
     async with Recorder(inventory, await new_scan(inventory)) as recorder:
         recorder.add_responders([responder(1)])
         recorder.add_records([record(1)])
-        await until(lambda: inventory.pool.fetchval("SELECT doq FROM adoption_weekly"))
+        await until(lambda: inventory.pool.fetchval("SELECT doq FROM adoption_weekly"), 30)
         assert await rows(inventory, STORED) == [(1, 1, "running")]
     assert await rows(inventory, STORED) == [(1, 1, "interrupted")]
 
@@ -114,10 +109,10 @@ async def test_a_crash_of_the_database_loses_nothing(fragile, home):
         scan_id = await new_scan(inventory)
         async with Recorder(inventory, scan_id) as recorder:
             recorder.add_responders(map(responder, range(100)))
-            await until(lambda: inventory.pool.fetchval("SELECT count(*) FROM responders"))
+            await until(lambda: inventory.pool.fetchval("SELECT count(*) FROM responders"), 30)
             fragile.stop(signal.SIGQUIT)
             recorder.add_responders(map(responder, range(100, 200)))
-            await until(lambda: spooled(home))
+            await until(lambda: spooled(home), 30)
             recorder.add_records(map(record, range(200)))
             await asyncio.gather(recorder.finish("finished"), asyncio.to_thread(fragile.start))
         assert await rows(inventory, STORED) == [(200, 200, "finished")]
@@ -167,6 +162,6 @@ async def test_a_store_that_hangs_is_tried_again(inventory, home, monkeypatch):
         async with inventory.pool.acquire() as blocker, blocker.transaction():
             await blocker.execute("LOCK responders")
             recorder.add_responders([responder(1)])
-            await until(lambda: spooled(home))
+            await until(lambda: spooled(home), 30)
         await recorder.finish("finished")
     assert await rows(inventory, STORED) == [(1, 0, "finished")]

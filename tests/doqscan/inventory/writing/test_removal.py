@@ -1,6 +1,5 @@
 """`db remove-scan` leaves the inventory as if the scan had never been."""
 
-import asyncio
 from functools import partial
 
 import pytest
@@ -14,6 +13,7 @@ from doqscan.inventory.reading.trends import TREND_VIEWS
 from doqscan.inventory.writing.locations import fill_locations
 from doqscan.inventory.writing.removal import remove_scan
 from tests.inventories import address, import_files, rows, scan, suspect, week
+from tests.waiting import until
 
 WRONG = "ip,port,country,asn\n" + "".join(f"127.9.0.{host},853,FR,64999\n" for host in (1, 2, 3, 9))
 PLACES = "SELECT country, asn FROM locations ORDER BY ip"
@@ -31,9 +31,7 @@ async def locate(inventory, places):
 
 async def released(inventory):
     """The server needs a moment to see that a lease's holder has left."""
-    async with asyncio.timeout(30):
-        while await rows(inventory, "TABLE held_shards"):
-            await asyncio.sleep(0.01)
+    await until(lambda: inventory.pool.fetchval("SELECT count(*) = 0 FROM held_shards"), 30)
 
 
 async def everything(inventory):
