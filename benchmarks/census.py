@@ -65,8 +65,8 @@ def new_home() -> Iterator[Home]:
 
 
 def recall() -> None:
-    # A server that sends Retry repeats nothing by itself, so loss hides more of those. As on the internet,
-    # most send it only to a client that they have not seen.
+    # The verifier's first packet fares worse where it draws Retry. As on the internet, most servers send
+    # that only to a client that they have not seen.
     hosts = [Host(str(NETWORK[n]), retry=n % 6 == 0, retry_once=n % 6 > 1) for n in range(RESOLVERS)]
     first, last = map(int, os.environ.get("SEEDS", "1-10").split("-"))
     held, widths = 0, []
@@ -90,7 +90,7 @@ def recall() -> None:
 
 def bytes_() -> None:
     size = "SELECT pg_database_size(current_database()) AS bytes"
-    block = Block(answer=Answer.RETRY_CLOSE)  # its record is longer than that of a silent one
+    block = Block("127.55.0.0/18", Answer.RETRY_CLOSE)  # its record is longer than that of a silent one
     for probes in ("initial", "zero,initial"):
         with new_home() as home, serving([], block=block):
             before = home.row(size)["bytes"]

@@ -1,5 +1,6 @@
 """Times doqscan's commands, each with an inventory of its own."""
 
+import math
 import os
 import re
 import subprocess
@@ -22,7 +23,7 @@ def _megabytes(pid: int) -> float:
     return total
 
 
-def timed(home: str, *arguments: str) -> tuple[float, float, str]:
+def timed(home: str, *arguments: str, stop_after: float = math.inf) -> tuple[float, float, str]:
     """Seconds, peak memory in MB, and the output."""
     with tempfile.TemporaryFile("w+") as output:
         start, peak = time.monotonic(), 0.0
@@ -31,9 +32,12 @@ def timed(home: str, *arguments: str) -> tuple[float, float, str]:
         )
         while command.poll() is None:
             peak = max(peak, _megabytes(command.pid))
+            if time.monotonic() > start + stop_after:
+                command.terminate()
+                command.wait()
             time.sleep(0.2)
         seconds = time.monotonic() - start
-        if command.returncode:
+        if command.returncode and seconds < stop_after:
             raise SystemExit(f"doqscan {arguments[0]} ended with status {command.returncode}")
         output.seek(0)
         return seconds, peak, output.read()

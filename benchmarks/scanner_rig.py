@@ -208,7 +208,7 @@ async def _scan_with_canaries() -> None:
         source_ip=SOURCE,
     )
     canaries = Canaries((IPv4Address("127.0.1.0") + number, 853) for number in range(128))
-    async for _ in Scan(settings, Gate(allow_reserved=True), answer_retry=True, canaries=canaries).updates():
+    async for _ in Scan(settings, Gate(allow_reserved=True), canaries=canaries).updates():
         pass
 
 

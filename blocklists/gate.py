@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from blocklists.addresses import Address, Interval
 from blocklists.errors import DoqscanError, NeedsContact
+from blocklists.origin import is_example, parse_sources, require_own
 from blocklists.reserved import RESERVED
 from blocklists.sets import AddressSet
 from blocklists.sources import Allowlists, ListFile, Source, changed, union
@@ -50,12 +51,14 @@ class Gate:
         contact: str | None = None,
         names: Mapping[str, str] | None = None,  # what messages call a blocklist, if not by its path
         column: str | None = None,  # of the allowlists that are tables; it never narrows a blocklist
+        source_ip: str | Iterable[str] = (),
     ) -> None:
         self.allow_reserved = allow_reserved
         self.blocklists = tuple(os.fspath(path) for path in blocklists)
         self.allowlists = tuple(os.fspath(path) for path in allowlists)
         self.sources = tuple(sources)
         self.contact = contact
+        self.source_ips = parse_sources(source_ip)  # if there is any, nothing leaves from another address
         self._files: list[Source] = [ListFile(path, name=(names or {}).get(path)) for path in self.blocklists]
         if self.allowlists:
             self._files.append(Allowlists(self.allowlists, column))
@@ -75,6 +78,11 @@ class Gate:
         """All that is excluded, or None if nothing at all may be sent. Ask right before sending."""
         excluded, expiry = self._copy
         return excluded if _now() < expiry else None
+
+    @property
+    def seconds_left(self) -> float:
+        """For which `current` holds without a renewal."""
+        return self._copy[1] - _now()
 
     async def wait(self) -> AddressSet:
         """`current`, as soon as sending is no longer paused."""
@@ -101,7 +109,17 @@ class Gate:
             return "the gate is not open"
         return self._failure or "the exclusions could not be renewed in time"
 
+    def require_source_ips(self) -> None:
+        """Call it before connections are made. A scan's probes alone can leave from other addresses too."""
+        for source in self.source_ips.values():
+            require_own(source)
+
     def require_contact(self, public_addresses: int) -> None:
+        if public_addresses and self.contact and is_example(self.contact):
+            raise NeedsContact(
+                f"--contact {self.contact} is under an example domain, where nobody can find you; "
+                "to send to public addresses, give a page of your own that says how to opt out"
+            )
         if public_addresses > MAX_WITHOUT_CONTACT and not self.contact:
             raise NeedsContact(
                 f"sending to more than {MAX_WITHOUT_CONTACT} public addresses needs --contact URL: "
@@ -133,7 +151,7 @@ class Gate:
             self._copy = (self._copy[0], -math.inf)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("allow_reserved", "blocklists", "allowlists", "sources", "contact", "_files")
+        kept = ("allow_reserved", "blocklists", "allowlists", "sources", "contact", "source_ips", "_files")
         return {name: getattr(self, name) for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

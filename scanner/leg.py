@@ -4,7 +4,6 @@ import math
 import os
 from collections import deque
 from dataclasses import astuple
-from typing import NamedTuple
 
 from scanner.matching.findings import Finding
 from scanner.position import Position
@@ -14,14 +13,8 @@ from scanner.targets.order import Order
 from scanner.updates import Counters
 
 
-class _Held(NamedTuple):
-    heard_until: float
-    reported_until: float  # with these, all that arrived by then has its finding
-    silent: list[Finding]
-
-
 class Leg:
-    """Moves the position, and lets silence count, only as far as the path is known to have worked."""
+    """Moves the position only as far as the path is known to have worked."""
 
     def __init__(self, order: Order, position: Position) -> None:
         self.position = position
@@ -33,7 +26,7 @@ class Leg:
         self._earlier = position.counters
         self._reported_earlier = frozenset(position.reported)
         self._findings: list[Finding] = []
-        self._held: deque[_Held] = deque()
+        self._held: deque[float] = deque()  # the `heard_until` of each report that is not yet confirmed
         self._reported_until = 0.0
         self._responders = self._accepted = 0
 
@@ -46,9 +39,11 @@ class Leg:
         os.close(self.shared.descriptor)
 
     def add(self, report: Report) -> None:
-        self._take([found for found in report.findings if found.after_retry != "silent"])
-        silent = [found for found in report.findings if found.after_retry == "silent"]
-        self._held.append(_Held(report.heard_until, min(report.heard_until, report.open_since), silent))
+        findings = [found for found in report.findings if found.key not in self._reported_earlier]
+        self._findings += findings
+        self._responders += len(findings)
+        self.position.reported.update(found.key for found in findings)
+        self._held.append(report.heard_until)
         self._accepted += len(report.accepted)
         self.position.accepted += report.accepted
         self.report = report
@@ -60,9 +55,8 @@ class Leg:
 
     def confirm(self, watched_until: float) -> None:
         """The path worked until then. Infinity says that the whole sweep has been answered."""
-        while self._held and self._held[0].heard_until <= watched_until:
-            _, self._reported_until, silent = self._held.popleft()
-            self._take(silent)
+        while self._held and self._held[0] <= watched_until:
+            self._reported_until = self._held.popleft()
         if watched_until == math.inf:
             self._reported_until, self.position.doubt = math.inf, None
 
@@ -84,13 +78,6 @@ class Leg:
             dropped=report.dropped,
             closes=report.closes,
             accepted=self._accepted,
-            retries=report.retries,
             canaries=report.canaries,
         )
         return Counters(*map(sum, zip(astuple(self._earlier), astuple(own), strict=True)))
-
-    def _take(self, findings: list[Finding]) -> None:
-        findings = [found for found in findings if found.key not in self._reported_earlier]
-        self._findings += findings
-        self._responders += len(findings)
-        self.position.reported.update(found.key for found in findings)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from blocklists.errors import InputError
@@ -31,12 +31,14 @@ class Position:
     accepted: deque[int] = field(default_factory=deque)  # in the order of the senders' queue
     # Nobody replied for a while from this step on, with no canary to tell why. `reported` reaches back to it.
     doubt: int | None = None
+    furthest: int = 0  # every step before this one has left at some time
     _sent: deque[tuple[float, int, int]] = field(default_factory=deque)
     _answered: int = 0  # places in that queue, from the start of this run
     _covered: int = 0  # those of them that have left `accepted`
 
     def note_sent(self, step: int, now: float, place: int = 0) -> None:
         """All steps before this one have left, and so have the probes for all places before this one."""
+        self.furthest = max(self.furthest, step)
         if not self._sent or self._sent[-1][1:] != (step, place):
             self._sent.append((now, step, place))
 
@@ -74,7 +76,7 @@ class Position:
 
     def afresh(self) -> "Position":
         """For new processes, which go on from here."""
-        return Position(self.step, self.end, self.reported, self.counters, self.accepted, self.doubt)
+        return replace(self, _sent=deque(), _answered=0, _covered=0)
 
     def to_json(self, order: Order) -> dict[str, Any]:
         behind = self.step * order.responders_per_step
@@ -82,6 +84,7 @@ class Position:
             "order": _identity(order),
             "step": self.step,
             "end": self.end,
+            "furthest": self.furthest,
             "reported": [key - behind for key in self.reported],
             "counters": self.counters.to_json(),
         }
@@ -96,11 +99,12 @@ class Position:
                 raise InputError("the position to resume from belongs to another scan, or another doqscan")
             step, end = int(data["step"]), int(data["end"])
             reported = {step * order.responders_per_step + int(key) for key in data["reported"]}
-            counters = Counters(**{name: int(count) for name, count in data["counters"].items()})
+            # Release 0.3 also counted its answers to Retry.
+            counters = Counters(**{name: int(n) for name, n in data["counters"].items() if name != "retries"})
             accepted = deque(step + int(one) for one in (data["accepted"] if order.settings.scout else ()))
             doubt = int(data["doubt"]) if "doubt" in data else None
             if 0 <= (doubt or 0) <= step <= end <= order.length and all(0 <= one < end for one in accepted):
-                return cls(step, end, reported, counters, accepted, doubt)
+                return cls(step, end, reported, counters, accepted, doubt, int(data.get("furthest", step)))
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, AttributeError):

@@ -5,17 +5,28 @@ import math
 import os
 
 from blocklists.errors import InputError
+from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from scanner.network import conntrack
-from scanner.network.paths import Paths
+from scanner.network.paths import Paths, choose_paths
 from scanner.plan import Plan
+from scanner.probes.kinds import signature
+from scanner.settings import ScanSettings
 from scanner.targets.order import Order
 
 log = logging.getLogger(__name__)
 
 
-def check_writable(capture: str) -> None:
+def prepare(settings: ScanSettings, gate: Gate, excluded: AddressSet, dry: bool = False) -> Paths:
+    """Raises whatever on this machine would keep the scan from starting. With `dry`, it sends nothing."""
+    signature(gate.contact)
+    if settings.pcap:
+        _check_writable(settings.pcap)
+    return choose_paths(settings, settings.targets - excluded, gate.source_ips, dry)
+
+
+def _check_writable(capture: str) -> None:
     place = capture if os.path.exists(capture) else os.path.dirname(os.path.abspath(capture))
     if os.path.isdir(capture) or not os.access(place, os.W_OK):
         raise InputError(f"{capture}: cannot write the capture there")

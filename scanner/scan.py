@@ -22,11 +22,10 @@ from blocklists.spans import Spans
 from scanner.canaries import Canaries
 from scanner.leg import Leg
 from scanner.matching.findings import Canary, Finding
-from scanner.network.paths import Paths, choose_paths
+from scanner.network.paths import Paths
 from scanner.plan import SYN_WIRE_BYTES, Plan, exclusions_now, plan_for
 from scanner.position import Position
-from scanner.preflight import check_writable, warn_of_tracking
-from scanner.probes.kinds import signature
+from scanner.preflight import prepare, warn_of_tracking
 from scanner.processes.supervisor import Supervisor
 from scanner.quic import version_name
 from scanner.settings import ScanSettings
@@ -49,8 +48,7 @@ _SHORT_SILENCE = 2.0  # seconds before the first reply, which need no explaining
 class Scan:
     """Sending and receiving run in child processes, at their own pace, whatever the caller's loop does.
 
-    With `answer_retry`, a Retry gets its token back, and the responder says what followed. With `linger`, the
-    updates go on after the last reply, and the canaries with them, until `stop`.
+    With `linger`, the updates go on after the last reply, and the canaries with them, until `stop`.
     """
 
     def __init__(
@@ -59,13 +57,12 @@ class Scan:
         gate: Gate,
         resume: Mapping[str, Any] | None = None,
         *,
-        answer_retry: bool = False,
         canaries: Canaries | None = None,
         linger: bool = False,
     ) -> None:
         self.settings = settings
         self._gate = gate
-        self._answer_retry, self._linger = answer_retry, linger
+        self._linger = linger
         self._order = Order(settings)
         self._resume = resume
         self._position = (
@@ -94,12 +91,9 @@ class Scan:
         with self._gate:
             excluded = exclusions_now(self._gate)
             self._replan(excluded)
-        signature(self._gate.contact)
-        if self.settings.pcap:
-            check_writable(self.settings.pcap)
+        self._paths = prepare(self.settings, self._gate, excluded)
         if self.settings.max_targets and not self._resume:
             self._position.end = AllowedEndpoints(self._order, excluded).end()
-        self._paths = choose_paths(self.settings, self.settings.targets - excluded)
         assert self._plan
         warn_of_tracking(self._order, self._plan, self._paths, excluded)
 
@@ -169,7 +163,7 @@ class Scan:
         self._watch = Watch(self.settings, self.canaries, self._may_call, time.monotonic())
         self._watch.restore(self._resume or {}, time.monotonic())
         stack.callback(lambda: self._leg.close() if self._leg else None)
-        self._supervisor = Supervisor(self.settings, self._gate, self._paths, self._answer_retry, stack)
+        self._supervisor = Supervisor(self.settings, self._gate, self._paths, stack)
         self._begin_leg(resumed=bool(self._resume))
         stack.callback(self._mute_if_newly_excluded, self._planned_for)
 
@@ -246,7 +240,7 @@ class Scan:
         # Canaries go on through the cooldown, or an outage could swallow the last probes unseen.
         until = leg.last_probe + max(_IDLE, self.settings.cooldown)
         vouching = now < until or watch.awaits(until)
-        busy = vouching or (self._linger and self._over) or leg.report.open_since < math.inf
+        busy = vouching or (self._linger and self._over)
         wanted = (busy or watch.in_doubt) and leg.shared.state.listening
         if wanted and (canary := watch.next_canary(now, self._canary_interval())):
             leg.shared.call(canary)
@@ -294,15 +288,15 @@ class Scan:
             leg.report.heard_until - leg.last_probe,
             self.settings.cooldown if leg.sent else 0.0,
         )
-        at_end, open_retries = leg.shared.sent_up_to() == self._position.end, leg.report.open_since < math.inf
+        at_end = leg.shared.sent_up_to() == self._position.end
         unsure = self._back or watch.in_doubt or watch.awaits(math.inf)
-        if waited >= cooldown and at_end and not open_retries and not unsure:
+        if waited >= cooldown and at_end and not unsure:
             self._all_answered = True
             leg.confirm(math.inf)
             return True
         if self._stopped_at:
             return waited >= min(cooldown, STOP_COOLDOWN)
-        return waited >= cooldown and not at_end and not open_retries
+        return waited >= cooldown and not at_end
 
     def _replan(self, excluded: AddressSet) -> None:
         """Fewer targets mean more probes a second for each prefix, and more may need a contact."""
@@ -359,10 +353,6 @@ class Scan:
             found.reply,
             _names(found.versions),
             datetime.fromtimestamp(found.time, UTC),
-            found.close.code if found.close else None,
-            found.close.reason if found.close else None,
-            found.after_retry,
-            found.retry_tries,
         )
 
 

@@ -37,7 +37,7 @@ class ScanSettings:
     sender: str = "auto"
     senders: int = 1
     interface: str | None = None
-    source_ip: str | None = None
+    source_ip: str | None = None  # for the probes, if the gate has none
     gateway_mac: str | None = None
     repeat: int = 1
     max_targets: int | str | None = None  # endpoints, or a share of them such as "10%"

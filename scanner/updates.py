@@ -16,12 +16,6 @@ class Responder:
     reply: str  # version_negotiation, initial, handshake or retry
     versions: tuple[str, ...]  # those listed, or else the reply's own
     time: datetime
-    # If the reply is an Initial that ends the connection: QUIC's error code, and the server's own words.
-    close_code: int | None = None  # 0x178: it speaks none of our ALPNs
-    close_reason: str | None = None  # untrusted text
-    # After a Retry that we answered: `initial` if the server went on, `close` (as above), or `silent`.
-    after_retry: str | None = None
-    retry_tries: int = 0  # how often we sent its token
 
 
 @dataclass(frozen=True)
@@ -37,8 +31,7 @@ class Counters:
     dropped: int = 0  # datagrams for which the kernel had no room
     closes: int = 0
     accepted: int = 0  # addresses that accepted a scout's SYN, each counted once
-    retries: int = 0  # answers to Retry; like the canaries, they are not in `sent`
-    canaries: int = 0
+    canaries: int = 0  # they are not in `sent`
     outages: int = 0
     unwatched: int = 0  # times that all canaries were taken for gone, and nobody replied in time after that
 

@@ -13,10 +13,16 @@ _ETH_P_IP, _SOL_PACKET, _PACKET_STATISTICS = 0x0800, 263, 6
 class Wire:
     def __init__(self):
         self.packets = []  # time, destination, protocol, destination port
+        self._ends = set()  # source and destination
 
     def times_to(self, block):
         network = ip_network(block)
         return [moment for moment, address, _, _ in list(self.packets) if IPv4Address(address) in network]
+
+    def sources_of(self, block):
+        """Of the packets that went there."""
+        network = ip_network(block)
+        return {str(IPv4Address(ends[:4])) for ends in set(self._ends) if IPv4Address(ends[4:]) in network}
 
 
 @contextmanager
@@ -35,6 +41,7 @@ def watching_loopback():
                     if leave.is_set():
                         return
                 else:
+                    wire._ends.add(head[12:20])
                     wire.packets.append((time.monotonic(), head[16:20], head[9], int.from_bytes(head[22:24])))
 
         thread = threading.Thread(target=listen)

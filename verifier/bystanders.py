@@ -24,12 +24,16 @@ class Ration(Protocol):
 async def check_sparingly(
     check: Callable[[Target], Awaitable[Record]], everyone: bool, ration: Ration | None, target: Target
 ) -> Record:
-    """Without `everyone`, a bystander is surveyed only if that may reveal the name that its DoQ wants."""
+    """Without `everyone`, a bystander is surveyed only if it comes with its verdict, or may want a name."""
     record = target.verdict or await check(replace(target, spare=True))
     if ration and record.verified:
         await ration.give_back(target.ip)
     for_name = record.failure in REJECTIONS and not record.server_name
-    if any(record.protocols.values()) or not record.conclusive or not (everyone or for_name):
+    if (
+        any(record.protocols.values())
+        or not record.conclusive
+        or not (everyone or for_name or target.verdict)
+    ):
         return record
     again = target if for_name else replace(target, verdict=record)
     if ration is None:

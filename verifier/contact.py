@@ -2,6 +2,7 @@
 
 from blocklists.addresses import Address
 from blocklists.gate import Gate
+from blocklists.origin import is_example
 from blocklists.reserved import RESERVED
 
 
@@ -10,10 +11,11 @@ class ContactRule:
 
     def __init__(self, gate: Gate) -> None:
         self._gate = gate
+        self._is_met = bool(gate.contact and not is_example(gate.contact))
         self._public: set[Address] = set()
 
     def count(self, ip: Address) -> None:
-        if self._gate.contact or ip in RESERVED:
+        if self._is_met or ip in RESERVED:
             return
         if ip not in (self._gate.current() or ()):
             self._public.add(ip)

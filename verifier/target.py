@@ -22,6 +22,8 @@ class Target:
     verdict: Record | None = field(default=None, compare=False)  # on DoQ, if that is known already
     spare: bool = False  # its other protocols are probed only if it is verified
     designated: bool = False  # DDR led here, and is not followed any further
+    again: bool = False  # it has been given before, and is to get another record
+    hasty: bool = False  # a handshake that times out is not repeated, since the caller will ask again
 
     def __post_init__(self) -> None:
         if self.server_name is not None:

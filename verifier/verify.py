@@ -35,6 +35,7 @@ async def verify(
     are finished first. Closing or cancelling the generator closes every connection.
     """
     authorities = Authorities(settings.ca_file)
+    gate.require_source_ips()
     with gate, closing(_Admission(settings, gate)) as admission:
         if isinstance(endpoints, Collection):
             rule = ContactRule(gate)
@@ -73,7 +74,7 @@ class _Admission:
     async def given(self, endpoints: Endpoints) -> AsyncGenerator[Target, None]:
         read = 0
         async for given in endpoints if isinstance(endpoints, AsyncIterable) else _awaitable(endpoints):
-            if self._is_new(target := _canonical(given)):
+            if self._is_new(target := _canonical(given)) or target.again:
                 self._rule.count(target.ip)
                 yield target
             if (read := read + 1) % 100 == 0:

@@ -6,6 +6,7 @@ import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic
 
 from blocklists.errors import DoqscanError, InputError
@@ -42,10 +43,16 @@ class Planned(Generic[Settings, R]):
     gate: Gate
     location: Location
 
+    @property
+    def checks(self) -> list[Callable[[], None]]:
+        """Each raises if the campaign may not start."""
+        return [partial(self.gate.require_contact, self.plan.public), self.gate.require_source_ips]
+
     @asynccontextmanager
     async def stored(self, vantages: Sequence[str]) -> AsyncIterator["Run[Settings, R]"]:
         """Without `vantages`, this machine goes by its host name."""
-        self.gate.require_contact(self.plan.public)
+        for check in self.checks:
+            check()
         names = self.kind.exits or vantages or [socket.gethostname()]
         async with open_inventory(self.location) as inventory:
             if self.kind.follows_answers:

@@ -21,6 +21,7 @@ from doqscan.cli.base import location, progress
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import EndpointInput
 from doqscan.cli.flags import bundle, flags_of
+from doqscan.cli.messages import warn_of_refusals
 from doqscan.cli.options import DURATION, WORDS, Output
 from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory.database import open_inventory
@@ -138,6 +139,7 @@ async def run_campaign(
     async with planned(kind, source, settings, gate_settings, location()) as campaign:
         plan = asdict(campaign.plan)
         if orders.dry_run:
+            warn_of_refusals(campaign.checks)
             output.write(list(plan), [plan])
             return
         shown = display(campaign.plan, campaign.settings, len(kind.exits))

@@ -3,10 +3,12 @@
 import json
 import logging
 import sys
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 
 from tqdm import tqdm
 
+from blocklists.errors import DoqscanError
 from doqscan.formats.tables import json_value, printable
 from doqscan.location import redact
 
@@ -41,6 +43,18 @@ def show_messages(format: str) -> None:
         logging.getLogger(package).setLevel(logging.INFO)
     # aioquic warns about each peer that it dislikes, which is what our records are for.
     logging.getLogger("quic").setLevel(logging.CRITICAL)
+
+
+def warn_of_refusals(checks: Iterable[Callable[[], object]]) -> None:
+    """For a dry run: says once what each of the checks raises."""
+    refusals: dict[str, None] = {}
+    for check in checks:
+        try:
+            check()
+        except DoqscanError as error:
+            refusals[str(error)] = None
+    for refusal in refusals:
+        logging.getLogger(__name__).warning("a real run would be refused: %s", refusal)
 
 
 def counted(count: int, one: str, many: str = "") -> str:

@@ -13,6 +13,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import click
 
+from blocklists.origin import parse_sources
 from doqscan.cli.base import configured, configured_path, location
 from doqscan.cli.column import column_option
 from doqscan.cli.config import as_default, settable
@@ -89,12 +90,17 @@ def _contact(ctx: click.Context, _: click.Parameter, url: str | None) -> str | N
     return url
 
 
+def _source_ips(ctx: click.Context, _: click.Parameter, given: Sequence[str]) -> tuple[str, ...]:
+    return tuple(map(str, parse_sources(given).values()))
+
+
 def _gate_settings(
     blocklist: Sequence[str],
     allowlist: Sequence[str],
     allow_reserved: bool,
     contact: str | None,
     column: str | None,
+    source_ip: Sequence[str],
 ) -> "GateSettings":
     # It brings in numpy, which commands that only read should not wait for.
     from doqscan.exclusions.settings import GateSettings
@@ -105,6 +111,7 @@ def _gate_settings(
         allowlists=allowlist,
         contact=contact,
         column=column,
+        source_ip=source_ip,
     )
 
 
@@ -126,10 +133,21 @@ blocklist_option = _excluding(
 allow_reserved_option = _excluding(
     "--allow-reserved", is_flag=True, help="Allow private and loopback ranges. Opt-outs stay."
 )
+source_option = click.option(
+    "-S",
+    "--source-ip",
+    cls=Option,
+    heading="Sending",
+    metavar="ADDRESS",
+    multiple=True,
+    callback=_source_ips,
+    help="Send everything from this address. Once for IPv4, and once for IPv6.",
+)
 
 gate_options = bundle(
     "gate_settings",
     _gate_settings,
+    source_option,
     blocklist_option,
     _excluding(
         "-w", "--allowlist", type=FILE, multiple=True, help="Send only to addresses in this file. Repeatable."

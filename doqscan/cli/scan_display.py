@@ -4,16 +4,17 @@ import json
 import logging
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 from blocklists.gate import Gate
 from doqscan.cli.base import progress
-from doqscan.cli.messages import counted
+from doqscan.cli.messages import counted, warn_of_refusals
 from doqscan.cli.options import Output
 from doqscan.exclusions.accounts import all_excluded
-from scanner.matching.retries import TRIES
-from scanner.plan import Plan, list_targets, make_plan
+from scanner.plan import Plan, exclusions_now, list_targets, make_plan
+from scanner.preflight import prepare
 from scanner.settings import ScanSettings
 from scanner.updates import Counters, Update
 
@@ -56,7 +57,9 @@ def show_plan(plan: Plan, settings: ScanSettings, gate: Gate | None = None, veri
             "and a public one at most once a minute."
         )
     if verifying and plan.addresses:
-        _show_cost_of_replies(plan, settings)
+        log.info(
+            "Verifying comes on top: an endpoint that replies gets a connection, and a resolver several."
+        )
     if plan.prefix_limited:
         log.info(
             "The rate is lowered so that no /24 or /48 gets over %g a second%s (--prefix-rate).",
@@ -67,15 +70,10 @@ def show_plan(plan: Plan, settings: ScanSettings, gate: Gate | None = None, veri
         log.warning("%s", all_excluded(gate, settings.targets) if gate else "every target is excluded")
 
 
-def _show_cost_of_replies(plan: Plan, settings: ScanSettings) -> None:
-    each = TRIES + settings.repeat + TRIES  # its token, a second probe, and that one's token
-    rate = plan.second_stage.rate if plan.second_stage else plan.rate
-    log.info(
-        "Verifying and second tries come on top. A responder that sends Retry and falls silent gets %d more "
-        "packets%s.",
-        each,
-        f", or {_duration(1000 * each / rate)} for a thousand of them" if rate else "",
-    )
+def sending_checks(settings: ScanSettings, gate: Gate, verifying: bool = True) -> list[Callable[[], object]]:
+    """What this machine must pass to send a scan. The gate must be open."""
+    path = partial(prepare, settings, gate, exclusions_now(gate), dry=True)
+    return [gate.require_source_ips, path] if verifying else [path]
 
 
 def preview(
@@ -94,8 +92,12 @@ def preview(
                 f"{ip}:{port}\n" if ip.version == 4 else f"[{ip}]:{port}\n" for ip, port in endpoints
             )
         return
-    plan = make_plan(settings, gate)
-    show_plan(plan, settings, gate, verifying)
+    with gate:
+        plan = make_plan(settings, gate)
+        show_plan(plan, settings, gate, verifying)
+        warn_of_refusals(
+            [partial(gate.require_contact, plan.public), *sending_checks(settings, gate, verifying)]
+        )
     if output.format == "json":
         with output.open() as stream:
             stream.write(json.dumps(plan.to_json()) + "\n")

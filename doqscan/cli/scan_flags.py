@@ -69,7 +69,6 @@ _PATH_OPTIONS = (
     sender_option,
     _path("--senders", "N", "Sending processes, under one rate."),
     _path("--interface", "NAME", "Send through this interface."),
-    _path("-S --source-ip", "ADDRESS", "Send from this address."),
     _path(
         "-s --source-port source_ports",
         "PORT",

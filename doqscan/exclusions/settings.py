@@ -26,6 +26,7 @@ class GateSettings:
     contact: str | None = None
     db: str | None = field(default=None, repr=False)  # None: DOQSCAN_DB, or else the embedded inventory
     column: str | None = None  # the address column of the allowlists
+    source_ip: str | Sequence[str] = ()  # one for each family; everything leaves from these
 
     def build(self, location: Location, sources: Iterable[Source] = ()) -> Gate:
         """A gate that also holds the inventory's opt-outs. Blocklists that are URLs are downloaded now."""
@@ -33,7 +34,16 @@ class GateSettings:
         files = self.downloaded(location).blocklists
         urls = {os.fspath(name): url for name in files if (url := copied_url(name, location.home / _COPIES))}
         sources = [register, *sources]
-        return Gate(self.allow_reserved, files, self.allowlists, sources, self.contact, urls, self.column)
+        return Gate(
+            self.allow_reserved,
+            files,
+            self.allowlists,
+            sources,
+            self.contact,
+            urls,
+            self.column,
+            self.source_ip,
+        )
 
     def downloaded(self, location: Location) -> Self:
         """With a fresh local copy in place of each URL."""
@@ -57,6 +67,7 @@ class GateSettings:
             "blocklists": lasting(self.blocklists),
             "allowlists": lasting(self.allowlists),
             **({"column": self.column} if self.column else {}),
+            **({"source_ip": self.source_ip} if self.source_ip else {}),
         }
 
     @classmethod

@@ -76,7 +76,7 @@ class Connection:
                 alarm.reschedule(0)
 
     async def _run(self) -> None:
-        with self.client:
+        async with self.client:
             try:
                 await self._connect()
                 self._connected = True

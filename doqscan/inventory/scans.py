@@ -2,15 +2,16 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date
 from ipaddress import IPv4Address, IPv6Address
-from typing import Any, NamedTuple
+from typing import Any
 
 from blocklists.addresses import Address
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
+from blocklists.sources import union
 from blocklists.spans import Spans, pack, unpack
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.weeks import in_utc, week_of
@@ -24,11 +25,6 @@ from verifier.text import is_hostname
 MAX_ID = 2**63 - 1
 
 
-class Unverified(NamedTuple):
-    ip: Address
-    port: int
-
-
 @dataclass(frozen=True)
 class StoredShard:
     settings: dict[str, Any]
@@ -37,9 +33,13 @@ class StoredShard:
     position: dict[str, Any] | None
     counters: dict[str, Any]
     state: str
-    # Responders with no record, or with one that says nothing about the host.
-    unverified: list[Unverified]
-    retried: Mapping[int, AddressSet]  # by port, those of them that sent Retry, which may be millions
+    # A port and addresses: the responders with no record, or with one that says nothing about the host.
+    waiting: list[tuple[int, AddressSet]]
+
+    @property
+    def unverified(self) -> Iterator[tuple[Address, int]]:
+        """They may be millions."""
+        return ((ip, port) for port, addresses in self.waiting for ip in addresses.addresses())
 
 
 async def create_scan(
@@ -113,19 +113,24 @@ async def load_shard(inventory: Inventory, scan_id: int, shard: int = 0) -> Stor
         row = await inventory.queries.stored_shard(inventory.pool, scan_id=scan_id, shard=shard)
     if row is None:
         raise InputError(f"the inventory has no scan {scan_id} with a shard {shard}; see `doqscan status`")
+    unverified = await inventory.fetch("unverified_responders", scan_id=scan_id, shard=shard)
+    waiting = [(port, as_set(Spans.merged(*[unpack(ips, version)] * 2))) for port, version, ips in unverified]
+    targets, only = await stored_targets(inventory, scan_id)
+    return StoredShard(targets=targets, only=only, waiting=waiting, **row)
+
+
+async def stored_targets(
+    inventory: Inventory, scan_id: int
+) -> tuple[AddressSet, dict[int, AddressSet] | None]:
+    """The `targets` and `only` of the scan's settings."""
     pinned = await inventory.fetch("stored_targets", scan_id=scan_id)
     sets = {port: AddressSet.from_bytes(data) for port, data in pinned}
-    targets = sets.pop(None)
-    unverified, retried = [], dict[int, AddressSet]()
-    for port, version, sent_retry, packed in await inventory.fetch(
-        "unverified_responders", scan_id=scan_id, shard=shard
-    ):
-        addresses = as_set(Spans.merged(*[unpack(packed, version)] * 2))
-        if sent_retry:
-            retried[port] = retried.get(port, AddressSet()) | addresses
-        else:
-            unverified += [Unverified(ip, port) for ip in addresses.addresses()]
-    return StoredShard(targets=targets, only=sets or None, unverified=unverified, retried=retried, **row)
+    return sets.pop(None), sets or None
+
+
+async def scouted_so_far(inventory: Inventory, scan_id: int) -> AddressSet:
+    pieces = await inventory.fetch("scouted_so_far", scan_id=scan_id)
+    return union([AddressSet.from_bytes(piece) for (piece,) in pieces])
 
 
 def span_of(addresses: AddressSet | None) -> dict[str, Address]:

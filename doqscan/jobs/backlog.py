@@ -10,8 +10,8 @@ from verifier.target import Target
 
 class Rank(IntEnum):
     KNOWN = 0  # it was a resolver before, or has a name
-    ACCEPTED = 1  # it went on with a handshake that offered only DoQ
-    UNCLEAR = 2
+    ISOLATED = 1
+    CROWD = 2  # many in its network gave the same reply on the same port
     BYSTANDER = 3  # it is no resolver, and waits for the survey of its other protocols
 
 
@@ -28,7 +28,7 @@ class Backlog:
     def next_rank(self) -> Rank | None:
         return next((rank for rank in Rank if self._queues[rank]), None)
 
-    def add(self, target: Target, rank: Rank = Rank.UNCLEAR) -> None:
+    def add(self, target: Target, rank: Rank = Rank.ISOLATED) -> None:
         self._queues[rank].append(key_of(target.ip, target.port) if is_plain(target) else target)
 
     def pop(self) -> Target:

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -38,12 +38,15 @@ class Exclusions:
     db: str | None  # without its password
     home: str
     column: str | None = None
+    source_ip: str | Sequence[str] = ()
 
     @classmethod
     def of(cls, gate: GateSettings, db: str | None, home: str) -> Self:
         blocklists = [name for name in lasting(gate.blocklists) if name != PIPE]
         allowlists = [] if PIPE in lasting(gate.allowlists) else lasting(gate.allowlists)
-        return cls(gate.allow_reserved, blocklists, allowlists, gate.contact, db, home, gate.column)
+        return cls(
+            gate.allow_reserved, blocklists, allowlists, gate.contact, db, home, gate.column, gate.source_ip
+        )
 
 
 @dataclass

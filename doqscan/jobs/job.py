@@ -31,6 +31,10 @@ class Job:
             )
         if self.ask_ddr:
             object.__setattr__(self, "verify", replace(self.verify, follow_ddr=True))
+        if self.scan.source_ip:  # the verifier must leave from there too
+            source_ip = self.gate.source_ip or self.scan.source_ip
+            object.__setattr__(self, "gate", replace(self.gate, source_ip=source_ip))
+            object.__setattr__(self, "scan", replace(self.scan, source_ip=None))
 
     def scanning(self, **changes: Any) -> Self:
         return replace(self, scan=replace(self.scan, **changes))

@@ -1,16 +1,24 @@
-"""Narrows a scan to the resolvers that were seen before, or to the blocks around them."""
+"""The resolvers that were seen before: those that a shard covers, and a scan narrowed to them."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
 
 from blocklists.addresses import Interval
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from blocklists.sources import union
+from blocklists.spans import unpack
 from doqscan.inventory.connection import Inventory
-from doqscan.inventory.scans import known_endpoints
+from doqscan.inventory.scans import known_endpoints, span_of
 from scanner.quic import DOQ_PORTS
 from scanner.settings import ScanSettings
+from scanner.targets.order import Order
+from verifier.record import Endpoint
 
 Known = Mapping[int, AddressSet]
 
@@ -47,3 +55,27 @@ def near_known(settings: ScanSettings, known: Known, prefix_length: int) -> Scan
 
 def _within(addresses: AddressSet, settings: ScanSettings) -> AddressSet:
     return addresses & settings.targets if settings.targets else addresses
+
+
+class Standing(NamedTuple):
+    judged: bool = False  # this scan has a verdict on it
+    recent: bool = False  # it was a resolver in the previous week or since, so it should reply
+
+
+async def known_in_shard(inventory: Inventory, scan_id: int, scan: ScanSettings) -> dict[Endpoint, Standing]:
+    """The shard's endpoints that were ever verified."""
+    known: defaultdict[Endpoint, Standing] = defaultdict(Standing)
+    rows = await inventory.fetch(
+        "known_within", scan_id=scan_id, doq_ports=DOQ_PORTS, **span_of(scan.targets)
+    )
+    for ip, port, judged, recent in rows:
+        for each in DOQ_PORTS if port is None else [port]:  # an import may have no port
+            so_far = known[Endpoint(ip, each)]
+            known[Endpoint(ip, each)] = Standing(judged or so_far.judged, recent or so_far.recent)
+    order, ours = Order(scan), list[Endpoint]()
+    for version in (4, 6):
+        listed = [each for each in known if each.ip.version == version and each.port in scan.ports]
+        addresses = unpack(b"".join([each.ip.packed for each in listed]), version)
+        places = np.array([0 if scan.scout else scan.ports.index(each.port) for each in listed], np.uint64)
+        ours += compress(listed, order.locate(addresses, places)[0])
+    return {endpoint: known[endpoint] for endpoint in ours}

@@ -69,6 +69,7 @@ def resumed_gate(saved: GateSettings, given: GateSettings, typed: Typed) -> Gate
         allowlists=_joined(saved.allowlists, allowlists, "allowlists" in typed, "-w"),
         column=saved.column if saved.allowlists else given.column,
         contact=given.contact if "contact" in typed else saved.contact or given.contact,
+        source_ip=given.source_ip if "source_ip" in typed else saved.source_ip or given.source_ip,
     )
 
 

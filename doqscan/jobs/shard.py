@@ -13,15 +13,15 @@ from blocklists.sources import Allowlists, union
 from doqscan.background import beside
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.lease import leased
-from doqscan.inventory.scans import create_scan, load_shard, remembered_names
+from doqscan.inventory.scans import create_scan, load_shard, remembered_names, scouted_so_far
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.jobs.designated import designated_before, designated_left
-from doqscan.jobs.intake import RETRY_SLACK, Intake
+from doqscan.jobs.intake import Intake
 from doqscan.jobs.job import Job
+from doqscan.jobs.known import known_in_shard
 from doqscan.jobs.pipeline import Pipeline, Progress, Watcher
 from doqscan.jobs.rate_share import RateShare
 from doqscan.jobs.ration import StoredRation
-from doqscan.jobs.second_tries import known_in_shard, scouted_so_far
 from scanner.plan import Plan, exclusions_now, make_plan
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
@@ -49,7 +49,8 @@ class Display:
 async def check_job(job: Job, gate: Gate, position: dict[str, Any] | None = None) -> Scan:
     """The job's scan, ready to start. Raises what would stop it, so call it before filing a new one."""
     Authorities(job.verify.ca_file)
-    scan = Scan(job.scan, gate, position, answer_retry=True, linger=True)
+    gate.require_source_ips()
+    scan = Scan(job.scan, gate, position, linger=True)
     await asyncio.to_thread(scan.check)
     return scan
 
@@ -111,7 +112,7 @@ async def run_shard(
         recent = [endpoint for endpoint, each in known.items() if each.recent]
         scan.canaries.expect([(ip, port) for ip, port in replied] or recent)
         unjudged = (endpoint for endpoint, each in known.items() if not each.judged)
-        intake = Intake(job, await remembered_names(inventory, job.scan.targets), unjudged, RETRY_SLACK)
+        intake = Intake(job, await remembered_names(inventory, job.scan.targets), unjudged)
         designated = await designated_left(inventory, scan_id, job)
         scouted = await scouted_so_far(inventory, scan_id)
 

@@ -154,6 +154,7 @@ class Host:
     egress: str | None = None  # None: it asks name servers itself
 
     post_quantum: bool = False
+    fragile: bool = False  # it accepts no connection after a broken-off handshake, like Technitium 12 to 14.3
 
     def goes_by(self, name: str | None) -> bool:
         """Whether a host that needs a name takes this one."""

@@ -86,6 +86,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "lies": {"lies": True},
     "rewrites_nxdomain": {"rewrites_nxdomain": True},
     **{f"{way}_without_name": {"nameless": way} for way in Nameless},
+    "fragile": {"fragile": True, "zero_rtt": True, "protocols": EVERYTHING},
 }
 
 MISBEHAVING = {

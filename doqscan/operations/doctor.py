@@ -4,12 +4,14 @@ import os
 import resource
 import shutil
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from blocklists.addresses import Address
 from blocklists.errors import DoqscanError
+from blocklists.origin import parse_sources, require_own
 from blocklists.reserved import RESERVED
 from doqscan.campaigns.pages.programs import Missing, find_browser, find_driver, find_selenium
 from doqscan.inventory.database import open_inventory
@@ -45,6 +47,7 @@ async def examine(
     sender: str,
     browser: str | None = None,
     scout: bool = False,
+    source_ip: Sequence[str] = (),
 ) -> list[Check]:
     """For a scan of these ports at `rate` probes a second, which may be infinite. A scout sends SYNs."""
     protocol = "tcp" if scout else "udp"
@@ -53,6 +56,7 @@ async def examine(
     return [
         _privileges(sender, scout),
         *_routes(uplinks),
+        *_source_addresses(parse_sources(source_ip), uplinks),
         _open_files(),
         _receive_buffer(rate),
         check_tracking(conntrack.read_table(protocol=protocol), rate, ports, framed, protocol),
@@ -73,9 +77,9 @@ def _privileges(sender: str, scout: bool) -> Check:
     return Check("privileges", status, detail, None if status == OK else "run as root, or with CAP_NET_RAW")
 
 
-def _uplink(version: int) -> Route | None:
+def _uplink(version: int, sources: Mapping[int, Address] | None = None) -> Route | None:
     """The route that most public addresses take."""
-    with Router() as router:
+    with Router(sources=sources) as router:
         routes = router.partition(~RESERVED, version)
     remote = [route for route in routes if route.kind == "remote"]
     return max(remote, key=lambda route: routes[route].size, default=None)
@@ -99,6 +103,24 @@ def _routes(uplinks: dict[int, Route | None]) -> Iterator[Check]:
                 f", via {route.gateway}" if route.gateway else ""
             )
             yield Check(name, OK, detail + ("" if link.mac else "; no Ethernet headers, so UDP is used"))
+
+
+def _source_addresses(sources: Mapping[int, Address], uplinks: dict[int, Route | None]) -> Iterator[Check]:
+    for version, uplink in uplinks.items() if sources else ():
+        name = f"ipv{version} source"
+        if not (source := sources.get(version)):
+            if uplink:
+                yield Check(name, WARNING, f"none, so nothing is sent over IPv{version}", "give another -S")
+            continue
+        try:
+            require_own(source)
+        except DoqscanError:
+            yield Check(name, FAILED, f"no connection can leave from {source}", "give -S one of `ip address`")
+            continue
+        if route := _uplink(version, sources):
+            yield Check(name, OK, f"everything leaves from {source}, through {route.interface}")
+        else:
+            yield Check(name, WARNING, f"{source} is this machine's, but reaches no public address")
 
 
 def _open_files() -> Check:

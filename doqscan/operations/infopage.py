@@ -1,7 +1,7 @@
 """Writes the page that tells a probed network who is scanning, and its probing.txt (RFC 9511)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from importlib.resources import files
 from pathlib import Path
@@ -9,6 +9,10 @@ from urllib.parse import urljoin
 
 import jinja2
 
+from blocklists.addresses import Address
+from blocklists.errors import InputError
+from blocklists.origin import is_example
+from blocklists.reserved import RESERVED
 from doqscan.files import replacing
 from verifier.audit.controls import MAX_QUESTIONS
 
@@ -22,6 +26,25 @@ class Identity:
     operator: str | None = None
     optout_email: str | None = None
     source_addresses: Sequence[str] = ()
+
+    def require_names(self, public_addresses: int) -> None:
+        """The page of a public scan must say who is scanning, and where to write."""
+        if not public_addresses:
+            return
+        if missing := [key for key in ("operator", "optout_email") if not (getattr(self, key) or "").strip()]:
+            raise InputError(
+                f"a weekly scan of public addresses needs {' and '.join(missing)} for its information page; "
+                "add that to the --config file"
+            )
+        if "@" not in str(self.optout_email) or is_example(str(self.optout_email)):
+            raise InputError(
+                f"no mail reaches optout_email {self.optout_email}; give a mailbox that you read"
+            )
+
+    def sending_from(self, sources: Iterable[Address]) -> "Identity":
+        """Also announces the addresses of -S, but for private ones, which the targets would never see."""
+        public = (str(source) for source in sources if source not in RESERVED)
+        return replace(self, source_addresses=tuple(dict.fromkeys((*self.source_addresses, *public))))
 
 
 def write_page(

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from scanner.probes.initial import Close
-
 
 class Datagram(NamedTuple):
     address: bytes  # the other side's, packed
@@ -19,9 +17,6 @@ class Finding(NamedTuple):
     reply: str
     versions: tuple[int, ...]
     time: float
-    close: Close | None = None
-    after_retry: str | None = None  # as in `Responder`
-    retry_tries: int = 0
 
 
 class Canary(NamedTuple):

@@ -5,12 +5,10 @@ pick the entry, and to this scan by the entry's secret 64-bit ID.
 """
 
 import hashlib
-from functools import lru_cache
 
 import numpy as np
 
 from blocklists.spans import V4, Addresses
-from scanner.probes.initial import Close, InitialKeys, find_close
 from scanner.probes.kinds import ID_SIZE, PROBES, signature
 from scanner.probes.payloads import Payloads
 from scanner.settings import ScanSettings
@@ -19,8 +17,6 @@ from scanner.targets.permutation import Numbers, keyed_numbers, scramble
 
 _BITS = 12
 ENTRIES = 1 << _BITS  # for each kind of probe
-
-_keys = lru_cache(maxsize=ENTRIES)(InitialKeys)
 
 
 class Pool:
@@ -73,8 +69,3 @@ class Pool:
         """The datagram that frees what this probe made the server keep, if it made it keep anything."""
         close = self._kinds[row // ENTRIES].close
         return close and close(*self.ids(row), server_id)
-
-    def read_close(self, row: int, initial: bytes) -> Close | None:
-        """The close in the v1 Initial that answers this probe, if the server ended the connection itself."""
-        frames = _keys(self.ids(row)[0], b"server").unseal(initial)
-        return find_close(frames) if frames else None

@@ -1,6 +1,5 @@
 """Tells replies to our probes from everything else that arrives, and reports each responder once."""
 
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -12,9 +11,8 @@ from blocklists.spans import Addresses, unpack
 from scanner.matching.findings import Datagram, Finding
 from scanner.matching.pool import ENTRIES, Pool
 from scanner.matching.recent import Recent
-from scanner.matching.retries import Retries
 from scanner.probes.kinds import ID_SIZE
-from scanner.quic import V1, LongHeader, parse_long_header
+from scanner.quic import LongHeader, parse_long_header
 from scanner.targets.arrays import family
 from scanner.targets.order import Order
 from scanner.targets.permutation import Numbers
@@ -25,55 +23,38 @@ class Verdict:
     findings: list[Finding] = field(default_factory=list)
     closes: list[Datagram] = field(default_factory=list)
     replies: int = 0
-    # The address, port and probe of each new responder, even if its finding has to wait.
+    # The address, port and probe of each finding.
     new: list[tuple[bytes, int, str]] = field(default_factory=list)
 
 
 class Validator:
-    def __init__(self, order: Order, pool: Pool, retries: Retries | None = None) -> None:
-        self._retries = retries
+    def __init__(self, order: Order, pool: Pool) -> None:
         self._order = order
         self._pool = pool
         self._kinds = len(order.settings.probes)
         self._places = {port: place for place, port in enumerate(order.settings.ports)}
-        self._ids = [pool.ids(row) for row in range(pool.rows)]  # shared by all that wait after a Retry
-        self._rows = {ids[1]: row for row, ids in enumerate(self._ids)}
+        self._rows = {pool.ids(row)[1]: row for row in range(pool.rows)}
         self._closed = Recent()  # for each responder, a bit for each attempt whose connection has ended
 
     def judge(self, datagrams: Sequence[Datagram], excluded: AddressSet, now: float) -> Verdict:
         """The datagrams are of one address family."""
-        verdict, arrived = Verdict(), time.monotonic()
+        verdict = Verdict()
         for datagram, header, row, endpoint, attempt in self._replies(datagrams, excluded):
             verdict.replies += 1
             if header is None:
                 continue
             key = endpoint * self._kinds + row // ENTRIES
             known = self._closed.get(key)
-            closed, theirs, opens = known or 0, None, header.kind in ("initial", "handshake")
-            if opens and self._retries and (outcome := self._retries.conclude(key, header, datagram.payload)):
-                verdict.findings.append(outcome[0])
-                verdict.closes += [datagram._replace(payload=outcome[1])] if outcome[1] else []
-            elif opens and not closed >> attempt & 1:
+            closed = known or 0
+            if header.kind in ("initial", "handshake") and not closed >> attempt & 1:
                 closed |= 1 << attempt
-                if (header.kind, header.version) == ("initial", V1):
-                    theirs = self._pool.read_close(row, datagram.payload)
-                if not theirs and (ours := self._pool.close(row, header.source_id)):
-                    verdict.closes.append(Datagram(datagram.address, datagram.port, ours))
+                if close := self._pool.close(row, header.source_id):
+                    verdict.closes.append(Datagram(datagram.address, datagram.port, close))
             if known is None:
                 probe = self._order.settings.probes[row // ENTRIES]
                 verdict.new.append((datagram.address, datagram.port, probe))
                 versions = (header.version,) if header.version else header.offered
-                found = Finding(key, *datagram[:2], header.kind, versions, now, theirs)
-                if self._retries is not None and (probe, header.kind, header.version) == (
-                    "initial",
-                    "retry",
-                    V1,
-                ):
-                    closed |= 1 << attempt  # the probe's keys are of no use from here on
-                    unanswered = self._retries.begin(found, self._ids[row], header, datagram.payload, arrived)
-                    verdict.findings += [unanswered] if unanswered else []
-                else:
-                    verdict.findings.append(found)
+                verdict.findings.append(Finding(key, *datagram[:2], header.kind, versions, now))
             self._closed.put(key, closed)
         return verdict
 

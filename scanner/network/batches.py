@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from blocklists.origin import FAMILIES
 from blocklists.spans import V4, Addresses
-from scanner.network.routes import FAMILIES
 from scanner.network.sockets import Outlet
 from scanner.probes.kinds import PROBE_SIZE
 from scanner.probes.payloads import Payloads

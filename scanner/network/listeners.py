@@ -5,8 +5,8 @@ from contextlib import suppress
 from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
+from blocklists.origin import FAMILIES
 from scanner.matching.findings import Datagram
-from scanner.network.routes import FAMILIES
 from scanner.network.sockets import Inlet
 
 if TYPE_CHECKING:

@@ -2,17 +2,20 @@
 
 import socket
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
 
 from blocklists.addresses import Address, parse_address
 from blocklists.errors import InputError
+from blocklists.origin import FAMILIES, lacks_source, parse_sources
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from scanner.errors import ScanError
-from scanner.network.routes import FAMILIES, Link, Route, Router, read_link
+from scanner.network.routes import Link, Route, Router, read_link
 from scanner.probes.kinds import PROBE_SIZE
 from scanner.settings import ScanSettings
+from scanner.targets.arrays import family
 
 _CARRIER_DELAY = 1.2  # the kernel takes up to a second to show that a link has come up
 _LOOPBACK = {4: parse_address("127.0.0.1"), 6: parse_address("::1")}
@@ -38,7 +41,7 @@ class Paths:
     # What must last for the scan to go on: each interface in use, and a target whose route goes through it.
     lifelines: list[tuple[str, Address | None]] = field(default_factory=list)
     interface: str | None = None
-    source: Address | None = None
+    sources: Mapping[int, Address] = field(default_factory=dict)
 
     def find_break(self) -> str | None:
         """What has failed since the paths were chosen, if anything."""
@@ -47,7 +50,7 @@ class Paths:
             if link is None or not link.up:
                 return f"the link {interface} is down"
             if witness:
-                with Router(self.interface, self.source) as router:
+                with Router(self.interface, self.sources) as router:
                     if router.route(witness).kind == "none":
                         return f"the route through {interface} is gone"
         return None
@@ -69,29 +72,42 @@ def _opens(family: int, protocol: int) -> bool:
     return True
 
 
-def choose_paths(settings: ScanSettings, allowed: AddressSet) -> Paths:
-    """Covers all targets, since exclusions may be lifted, but judges by the allowed ones."""
-    return _Chooser(settings, allowed).choose()
+def choose_paths(
+    settings: ScanSettings,
+    allowed: AddressSet,
+    sources: Mapping[int, Address] | None = None,
+    dry: bool = False,
+) -> Paths:
+    """Covers all targets, since exclusions may be lifted, but judges by the allowed ones.
+
+    `sources` are the gate's. With `dry`, the gateway is not asked for its address, and no frame can be sent.
+    """
+    return _Chooser(settings, allowed, sources or parse_sources(settings.source_ip), dry).choose()
 
 
 class _Chooser:
-    def __init__(self, settings: ScanSettings, allowed: AddressSet) -> None:
-        self._settings = settings
-        self._allowed = allowed
-        self._source = parse_address(settings.source_ip) if settings.source_ip else None
+    def __init__(
+        self, settings: ScanSettings, allowed: AddressSet, sources: Mapping[int, Address], dry: bool
+    ) -> None:
+        self._settings, self._allowed, self._sources, self._dry = settings, allowed, sources, dry
         # Only a packet socket can send from an address that this machine does not have.
-        self._own_source = self._source if self._source and _is_own(self._source) else None
-        self._chosen = Paths(interface=settings.interface, source=self._own_source)
+        self._own = {version: source for version, source in sources.items() if _is_own(source)}
+        self._chosen = Paths(interface=settings.interface, sources=self._own)
         self._is_up = cache(_comes_up)
         self._why_not_packet = "loopback and this machine's own addresses are out of its reach"
 
     def choose(self) -> Paths:
         self._check_request()
-        with Router(self._settings.interface, self._own_source) as router:
-            for version in FAMILIES:
+        with Router(self._settings.interface, self._own) as router:
+            for version in self._sources or FAMILIES:
                 routes = router.partition(self._settings.targets, version)
                 self._add_packet_path(version, routes)
-                self._add_routed_paths(version, routes)
+                if version in self._own or not self._sources:
+                    self._add_routed_paths(version, routes)
+                elif len(family(self._allowed, version)) and not self._has_packet_path(version):
+                    raise InputError(
+                        f"--source-ip: {self._sources[version]} is not an address of this machine"
+                    )
         chosen = self._chosen
         if sum(path.targets.size for path in chosen.paths) < self._settings.targets.size:
             chosen.unroutable = self._settings.targets - union([path.targets for path in chosen.paths])
@@ -100,6 +116,9 @@ class _Chooser:
 
     def _allowed_of(self, targets: AddressSet) -> AddressSet:
         return self._allowed if targets.size == self._settings.targets.size else targets & self._allowed
+
+    def _has_packet_path(self, version: int) -> bool:
+        return any(path.template and path.version == version for path in self._chosen.paths)
 
     def _check_request(self) -> None:
         settings = self._settings
@@ -114,25 +133,23 @@ class _Chooser:
                 raise InputError(f"--interface: this machine has no interface {settings.interface!r}")
             if not self._is_up(settings.interface):
                 raise ScanError(f"the link {settings.interface} is down")
-        if self._source and not AddressSet.of(self._source) - AddressSet.of("0.0.0.0", "::"):
-            raise InputError("--source-ip must be a single host's address")
+        for version in FAMILIES.keys() - (self._sources or FAMILIES).keys():
+            if len(family(self._allowed, version)):
+                raise InputError(lacks_source(version))
 
     def _check_result(self) -> None:
         if not self._allowed:
             return
-        packet = {path.version for path in self._chosen.paths if path.template}
         if self._chosen.unroutable and not self._allowed - self._chosen.unroutable:
             first = next(self._allowed.addresses())
             raise ScanError(
                 f"no target can be reached: there is no working route to {first}, "
                 "or it is a broadcast or multicast address"
             )
-        if self._settings.sender == "packet" and not packet:
+        if self._settings.sender == "packet" and not any(map(self._has_packet_path, FAMILIES)):
             raise InputError(
                 f"--sender packet cannot send to any target: {self._why_not_packet}; use --sender auto"
             )
-        if self._source and not self._own_source and self._source.version not in packet:
-            raise InputError(f"--source-ip: {self._source} is not an address of this machine")
 
     def _add_packet_path(self, version: int, routes: dict[Route, AddressSet]) -> None:
         """Takes the targets that it can serve out of `routes`."""
@@ -145,15 +162,14 @@ class _Chooser:
         main = served[0]
         interface = settings.interface or main.interface or ""
         link = read_link(interface)
-        source = self._source if self._source and self._source.version == version else main.source
-        source = source or _address_of(interface, version)
+        source = self._sources.get(version) or main.source or _address_of(interface, version)
         if link is None or link.mac is None:
             self._why_not_packet = f"{interface} has no Ethernet headers"
         elif source is None:
             self._why_not_packet = f"{interface} has no IPv{version} address, and there is no --source-ip"
         else:
             _check_mtu(interface, link, version)
-            template = self._template(interface, link.mac, source, main)
+            template = b"dry" if self._dry else self._template(interface, link.mac, source, main)
             targets = union([routes.pop(route) for route in served])
             self._chosen.paths.append(Path(version, targets, interface, source, template))
             self._chosen.lifelines.append((interface, None))
@@ -190,7 +206,7 @@ class _Chooser:
         return ethernet.frame_template(mac, gateway_mac, source)
 
     def _add_routed_paths(self, version: int, routes: dict[Route, AddressSet]) -> None:
-        own = self._own_source if self._own_source and self._own_source.version == version else None
+        own = self._own.get(version)
         scout = self._settings.scout  # writes its own headers, so it cannot leave the source to the kernel
         groups: dict[tuple[str | None, Address | None, bool], list[AddressSet]] = {}
         for route, targets in routes.items():

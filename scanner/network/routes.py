@@ -9,17 +9,16 @@ import fcntl
 import socket
 import struct
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from itertools import pairwise
 from typing import NamedTuple, Self
 
 from blocklists.addresses import Address, Interval
+from blocklists.origin import FAMILIES
 from blocklists.sets import AddressSet
 from blocklists.spans import unpack
 from scanner.targets.arrays import as_set, family
-
-FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
 _GET_ROUTE, _GET_RULE = 26, 34
 _REQUEST, _DUMP = 0x1, 0x300
@@ -63,11 +62,11 @@ def read_link(interface: str) -> Link | None:
 
 
 class Router:
-    """Routes as they are from `source` and, for what is not on this machine, through `interface`."""
+    """Routes as they are from `sources` and, for what is not on this machine, through `interface`."""
 
-    def __init__(self, interface: str | None = None, source: Address | None = None) -> None:
+    def __init__(self, interface: str | None = None, sources: Mapping[int, Address] | None = None) -> None:
         self._interface = interface
-        self._source = source
+        self._sources = sources or {}
         self._netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
 
     def __enter__(self) -> Self:
@@ -118,8 +117,8 @@ class Router:
         if address.is_unspecified or address.is_multicast:
             return Route("refused")  # the kernel would take the first for this machine
         asked = {_DESTINATION: address.packed}
-        if self._source and self._source.version == address.version:
-            asked[_SOURCE] = self._source.packed
+        if source := self._sources.get(address.version):
+            asked[_SOURCE] = source.packed
         bits = address.max_prefixlen
         try:
             if interface:

@@ -8,12 +8,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from blocklists.origin import FAMILIES
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from scanner.errors import ScanError
 from scanner.network.filters import pass_nothing, pass_replies
 from scanner.network.paths import Path
-from scanner.network.routes import FAMILIES
 
 RECEIVE_BUFFER = 32 << 20  # the kernel doubles it; over a second of 20,000 full-size replies a second
 # Probes to absent neighbours wait in the socket's buffer for three seconds, until ARP gives up.

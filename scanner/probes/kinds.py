@@ -6,14 +6,18 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 from blocklists.errors import InputError
-from scanner.probes.hello import client_hello
 from scanner.probes.initial import CLOSE_FRAME, InitialKeys, crypto_frame
 
 PROBE_SIZE = 1200  # servers ignore a smaller first datagram (RFC 9000, section 14.1)
 ID_SIZE = 8
 RESERVED_VERSION = 0x1A2A3A4A
-MAX_CONTACT = 800  # bytes: what the ClientHello leaves
-_AROUND_FRAMES = 36  # bytes of an Initial: its header without the destination ID and the token, and its tag
+MAX_CONTACT = 800  # bytes
+CLOSES = 2  # copies of a close. Without one, Hickory DNS takes no other client for half a minute
+# A TLS 1.3 ClientHello of 512 bytes, up to its random. With only this start, a server's QUIC library
+# acknowledges the packet and waits for the rest. A whole one would reach the application, and some of those
+# never recover from a handshake that is then broken off.
+_HELLO_START = bytes.fromhex("01 0001fc 0303")
+_HELLO_BYTES = 16
 
 
 class Probe(NamedTuple):
@@ -42,7 +46,8 @@ def _bare_header(version: int, destination_id: bytes, source_id: bytes, signatur
 def _initial(destination_id: bytes, source_id: bytes, signature: bytes) -> bytes:
     # Padding inside the packet is encrypted, so the signature follows it. A server discards bytes that are
     # no packet, and counts them towards the datagram's size (RFC 9000, section 14.1).
-    frames = _hello_frame(destination_id, source_id)
+    random = hashlib.shake_128(destination_id + source_id).digest(_HELLO_BYTES - len(_HELLO_START))
+    frames = crypto_frame(_HELLO_START + random)
     size = PROBE_SIZE - len(signature)
     return InitialKeys(destination_id).seal(destination_id, source_id, 0, frames, size) + signature
 
@@ -52,33 +57,6 @@ def _close_initial(destination_id: bytes, source_id: bytes, server_id: bytes) ->
 
 
 _keys = lru_cache(maxsize=4096)(InitialKeys)
-
-
-@lru_cache(maxsize=4096)
-def _hello_frame(destination_id: bytes, source_id: bytes) -> bytes:
-    """Follows from the IDs, because the answer to a Retry must repeat it, and another process sends that."""
-    random = bytearray(hashlib.shake_128(destination_id + source_id).digest(64))
-    random[-1] &= 0x7F  # any number under 2**255 is an X25519 public key
-    return crypto_frame(client_hello(bytes(random[:32]), bytes(random[32:]), source_id))
-
-
-def token_fits(token: bytes, retry_id: bytes, signature: bytes) -> bool:
-    hello = _hello_frame(bytes(ID_SIZE), bytes(ID_SIZE))
-    return _AROUND_FRAMES + len(retry_id) + len(token) + len(hello) + len(signature) <= PROBE_SIZE
-
-
-def initial_after_retry(
-    destination_id: bytes, source_id: bytes, signature: bytes, retry_id: bytes, token: bytes, number: int
-) -> bytes:
-    """The `initial` probe with these IDs again, as its Retry asks for it."""
-    frames, size = _hello_frame(destination_id, source_id), PROBE_SIZE - len(signature)
-    return InitialKeys(retry_id).seal(retry_id, source_id, number, frames, size, token) + signature
-
-
-def close_after_retry(
-    source_id: bytes, retry_id: bytes, token: bytes, server_id: bytes, number: int
-) -> bytes:
-    return InitialKeys(retry_id).seal(server_id, source_id, number, CLOSE_FRAME, PROBE_SIZE, token)
 
 
 PROBES = {

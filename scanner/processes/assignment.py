@@ -16,7 +16,6 @@ class Assignment:
     udp_outlets: list[Outlet]  # one for each path
     tcp_outlets: list[Outlet]  # the same, for a scout
     inlets: list[Inlet]
-    answer_retry: bool = False
     # In place of `key`, for SYNs. It outlasts an outage: a half-open host accepts only the same SYN again.
     syn_key: bytes | None = None
 

@@ -1,11 +1,9 @@
-"""The receiving process: validates replies, follows them up, probes canaries, and watches the link."""
+"""The receiving process: validates replies, sends the closes, probes canaries, and watches the link."""
 
-import math
 import select
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,13 +16,12 @@ from scanner.matching.calls import Calls
 from scanner.matching.findings import Canary, Datagram, Finding, Sign
 from scanner.matching.pool import Pool
 from scanner.matching.replies import Validator
-from scanner.matching.retries import Retries
 from scanner.network.batches import Batcher, Load, open_batcher
 from scanner.network.listeners import MAX_READ, Listener
 from scanner.network.paths import Paths
 from scanner.network.segments import SegmentBatcher
 from scanner.network.sockets import read_backlog
-from scanner.probes.kinds import signature
+from scanner.probes.kinds import CLOSES, signature
 from scanner.probes.payloads import Payloads
 from scanner.probes.syn import RESET
 from scanner.processes.assignment import Assignment
@@ -42,8 +39,6 @@ if TYPE_CHECKING:
 _REPORT_EVERY = 0.05
 _GATHER = 0.001  # seconds: replies cost far less in batches
 _CLOSE_PATIENCE = 0.2  # seconds that closes wait for room, while replies pile up
-_BATCHES_AT_ONCE = 16  # of answers to Retry, between two looks at what has arrived
-_MAX_RETRIES = 50_000  # without an outcome; at more, the senders wait
 
 
 @dataclass
@@ -51,13 +46,11 @@ class Report:
     findings: list[Finding] = field(default_factory=list)  # since the last report
     accepted: list[int] = field(default_factory=list)  # steps, since then too, in the order of the queue
     heard_until: float = 0.0  # all that arrived by this monotonic time has been reported, and the link was up
-    open_since: float = math.inf  # but for Retries with no outcome yet, of which the first arrived then
     signs: list[Sign] = field(default_factory=list)  # since the last report
     replies: int = 0
     invalid: int = 0
     dropped: int = 0
     closes: int = 0
-    retries: int = 0
     canaries: int = 0
 
 
@@ -89,11 +82,9 @@ class _Receiver:
         self._shared = SharedState(assignment.shared)
         self._settings = settings = assignment.settings
         order = Order(settings)
-        contact = signature(self._gate.contact)
-        self._retries, self._calls, self._call = Retries(contact, settings.reply_time), Calls(contact), 0
+        self._calls, self._call = Calls(signature(self._gate.contact)), 0
         self._follow_ups = FollowUps(self._shared, settings)
-        pool = Pool(settings, assignment.key, None)
-        self._validator = Validator(order, pool, self._retries if assignment.answer_retry else None)
+        self._validator = Validator(order, Pool(settings, assignment.key, None))
         syn_key = assignment.syn_key or assignment.key
         self._acceptances = AcceptanceValidator(order, syn_key, accepted, self._shared.state.next)
         self._handover = Handover(self._shared, accepted, settings.reply_time)
@@ -118,10 +109,7 @@ class _Receiver:
             most = max(map(self._handle, self._listeners), default=0)
             if all(listener.drained for listener in self._listeners):
                 heard_until = began
-            silent = self._retries.expire(heard_until)
-            self._report.findings += [one for one in silent if ip_address(one.address) not in self._excluded]
-            self._shared.state.crowded = len(self._retries) > _MAX_RETRIES
-            behind = not self._follow_up()
+            behind = not self._call_canary()
             if self._settings.scout:
                 self._handover.advance(heard_until, time.monotonic())
             if began >= report_at:
@@ -146,31 +134,23 @@ class _Receiver:
         if verdict.new:
             self._report.signs.append(Sign("replied", Canary(*verdict.new[0]), now, verdict.new[1:]))
         self._count(len(datagrams), verdict.replies)
-        self._report.closes += self._send_datagrams(verdict.closes, self._excluded)
-        self._send_datagrams(closes)  # like their replies, the canaries' closes are in no counter
+        self._report.closes += self._send_datagrams(verdict.closes, self._excluded, CLOSES) // CLOSES
+        self._send_datagrams(closes, None, CLOSES)  # like their replies, these are in no counter
 
-    def _follow_up(self) -> bool:
-        """Sends the canary's probe and the answers to Retries. False if some must wait for their turn."""
+    def _call_canary(self) -> bool:
+        """Sends the probe that the parent asks for. False if it must wait for its turn."""
         call = self._shared.called(self._call)
-        if not (call or self._retries.unsent) or self._shared.state.stopped or self._gate.current() is None:
+        if not call or self._shared.state.stopped or self._gate.current() is None:
             return True
-        if call:
-            if not self._follow_ups.turn(1):
-                return False
-            self._call, canary = call
-            self._follow_ups.note([canary.address])
-            self._report.canaries += self._send_datagrams([self._calls.probe(canary)])
-            # One that the kernel refuses counts too, since it refuses the sweep's probes likewise.
-            self._report.signs.append(Sign("asked", canary, time.monotonic()))
-        for _ in range(_BATCHES_AT_ONCE):
-            if not (count := self._follow_ups.turn(self._retries.unsent)):
-                break
-            answers = self._retries.take(count, time.monotonic())
-            self._follow_ups.note(answer.address for answer in answers)
-            self._report.retries += self._send_datagrams(answers)
-        return not self._retries.unsent
+        if not self._follow_ups.admits(call[1].address):
+            return False
+        self._call, canary = call
+        self._report.canaries += self._send_datagrams([self._calls.probe(canary)], None)
+        # One that the kernel refuses counts too, since it refuses the sweep's probes likewise.
+        self._report.signs.append(Sign("asked", canary, time.monotonic()))
+        return True
 
-    def _send_datagrams(self, datagrams: list[Datagram], passed: AddressSet | None = None) -> int:
+    def _send_datagrams(self, datagrams: list[Datagram], passed: AddressSet | None, copies: int = 1) -> int:
         """They have been checked against the exclusions `passed`."""
         sent = 0
         for version, size in ((4, 4), (6, 16)):
@@ -180,7 +160,7 @@ class _Receiver:
                 addresses = unpack(b"".join([one.address for one in alike]), version)
                 ports = np.array([one.port for one in alike], np.uint16)
                 load = Load(addresses, ports, np.arange(len(alike), dtype=np.uint64))
-                sent += self._send(self._closers, version, load, passed)
+                sent += sum(self._send(self._closers, version, load, passed) for _ in range(copies))
         return sent
 
     def _handle_segments(self, segments: list[Datagram], version: int) -> None:
@@ -217,14 +197,13 @@ class _Receiver:
         report.dropped = sum(read_backlog(listener.socket).dropped for listener in self._listeners)
         if not broken:
             report.heard_until = max(report.heard_until, heard_until)
-        report.open_since = self._retries.oldest
         self._tell(report)
         self._report = replace(report, findings=[], accepted=[], signs=[])
         if broken:
             raise ScanError(broken)
 
     def turn(self, waiting: int) -> int:
-        return waiting  # follow-ups have had theirs, and there is at most one close for each paced packet
+        return waiting  # a canary has had its turn, and only a paced packet leads to closes
 
     def on_sent(self, count: int) -> None:
         self._sent += count

@@ -161,7 +161,7 @@ class _Sender:
 
     def turn(self, waiting: int) -> int:
         while not self._must_stop():
-            if self._shared.state.held or self._shared.state.crowded:
+            if self._shared.state.held:
                 time.sleep(_NAP)
                 continue
             if any(read_backlog(listener).share > _MAX_BACKLOG for listener in self._listeners):

@@ -35,8 +35,7 @@ class _State(ctypes.Structure):
         ("pacer", Pacer),
         *((name, ctypes.c_int64) for name in ("next", "end", "listening", "stopped")),
         ("began", ctypes.c_double),
-        # The senders wait for either: an outage, or too many Retries that have no outcome yet.
-        *((name, ctypes.c_int64) for name in ("held", "crowded")),
+        ("held", ctypes.c_int64),  # the senders wait, for an outage
         # The canary that the receiver is to probe, with a new number for each, or 0 while it is written.
         *((name, ctypes.c_int64) for name in ("call", "canary_port", "canary_probe", "canary_size")),
         ("canary_address", ctypes.c_ubyte * 16),

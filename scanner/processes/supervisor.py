@@ -25,19 +25,17 @@ from scanner.processes.shared_state import SharedState
 from scanner.settings import ScanSettings
 
 _MAX_FAILED_SPANS = 100_000
-_MUTE_SECONDS = 60  # a probe asks for an idle timeout of 1 s, but a server need not heed that in a handshake
+_MUTE_SECONDS = 60  # longer than servers keep a connection that got no close
 _HOLD_EVERY = 10
 
 
 class Supervisor:
     """The receiver and the senders. They end with the stack."""
 
-    def __init__(
-        self, settings: ScanSettings, gate: Gate, paths: Paths, answer_retry: bool, stack: ExitStack
-    ) -> None:
+    def __init__(self, settings: ScanSettings, gate: Gate, paths: Paths, stack: ExitStack) -> None:
         self.excluded = AddressSet()  # by any process, at any time
         self.failed = AddressSet()
-        self._settings, self._gate, self._paths, self._answer_retry = settings, gate, paths, answer_retry
+        self._settings, self._gate, self._paths = settings, gate, paths
         self._held_at, self._syn_key = -math.inf, os.urandom(16)
         self._children: list[Child] = []  # the receiver, and then the senders
         first, last = settings.source_ports or (1, 0)
@@ -52,17 +50,7 @@ class Supervisor:
         """They can be started again, on the same ports."""
         key, inlets = os.urandom(16), self._udp.inlets + self._tcp.inlets
         own, *others = (
-            Assignment(
-                self._settings,
-                self._gate,
-                key,
-                shared.descriptor,
-                udp,
-                tcp,
-                inlets,
-                self._answer_retry,
-                self._syn_key,
-            )
+            Assignment(self._settings, self._gate, key, shared.descriptor, udp, tcp, inlets, self._syn_key)
             for udp, tcp in zip(self._udp.outlets, self._tcp.outlets, strict=True)
         )
         accepted = list(resumed.accepted) if resumed else []

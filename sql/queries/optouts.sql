@@ -70,15 +70,20 @@ FROM optout_log AS log JOIN optouts ON optouts.id = optout_id
 ORDER BY log.id;
 
 -- name: last_contact(ip)^
--- A scan keeps no state for a target, so this is the last one that set out to probe the address.
 SELECT (SELECT max(time) FROM responders WHERE scan_id = ANY (ARRAY(SELECT id FROM scans)) AND ip = :ip)
            AS last_reply,
-       (SELECT max(time) FROM samples WHERE ip = :ip) AS last_measured,
-       latest.id AS last_scan, latest.started AS last_probed
-FROM (VALUES (1)) AS always LEFT JOIN (
-    SELECT id, started FROM scans
-    WHERE kind = 'scan'
-      AND EXISTS (SELECT FROM shards WHERE scan_id = id AND state <> 'pending')
-      AND EXISTS (SELECT FROM coverage WHERE scan_id = id AND set_contains(set_id, :ip))
-    ORDER BY id DESC LIMIT 1
-) AS latest ON true;
+       (SELECT max(time) FROM samples WHERE ip = :ip) AS last_measured;
+
+-- name: scans_aimed_at(ip)
+-- Newest first. A gap was left out at some time during the scan, which may have been after its turn.
+SELECT id, started, settings -> 'scan' AS settings,
+       EXISTS (SELECT FROM responders WHERE scan_id = id AND ip = :ip) AS replied,
+       EXISTS (SELECT FROM coverage_gaps WHERE scan_id = id AND set_contains(set_id, :ip)) AS in_gap,
+       id IN (SELECT id FROM finished_scans) AS finished
+FROM scans
+WHERE kind = 'scan' AND EXISTS (SELECT FROM coverage WHERE scan_id = id AND set_contains(set_id, :ip))
+ORDER BY id DESC;
+
+-- name: sweep_positions(scan_id)
+SELECT shard, position -> 'scan', position -> 'left_out' FROM shards
+WHERE scan_id = :scan_id AND jsonb_typeof(position -> 'scan') = 'object';

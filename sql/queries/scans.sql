@@ -50,18 +50,13 @@ WHERE id = :scan_id AND shard = :shard AND kind = 'scan';
 SELECT port, addresses FROM scan_targets WHERE scan_id = :scan_id;
 
 -- name: unverified_responders(scan_id, shard)
--- The addresses lie end to end. Grouped, not joined: the planner has no statistics on a scan that is under way.
-SELECT port, family(ip), retried, string_agg(substr(inet_send(ip), 5), '') AS addresses
+-- The addresses lie end to end. A difference, not a join: the planner has no statistics on a scan that is under way.
+SELECT port, family(ip), string_agg(substr(inet_send(ip), 5), '') AS addresses
 FROM (
-    SELECT ip, port, bool_or(retried) AS retried FROM (
-        SELECT ip, port, false AS done, reply IS NOT DISTINCT FROM 'retry' AS retried
-        FROM responders WHERE scan_id = :scan_id AND shard = :shard
-        UNION ALL
-        SELECT ip, port, true, false FROM verifications WHERE scan_id = :scan_id AND conclusive
-    ) AS observations
-    GROUP BY ip, port HAVING NOT bool_or(done)
+    SELECT ip, port FROM responders WHERE scan_id = :scan_id AND shard = :shard
+    EXCEPT SELECT ip, port FROM verifications WHERE scan_id = :scan_id AND conclusive
 ) AS endpoints
-GROUP BY 1, 2, 3 ORDER BY 1, 2, 3;
+GROUP BY 1, 2 ORDER BY 1, 2;
 
 -- name: ever_verified()
 SELECT port, array_agg(ip) AS ips

@@ -1,9 +1,9 @@
 -- How many resolvers a week lost to packet loss.
 --
 -- A probe and the verifier's first packet are alike: one Initial, which a resolver answers unless the path loses
--- something. A server that starts a handshake repeats its reply, so only one crossing of the path is at risk. Retry
--- and Version Negotiation are sent once, so two are. The same server may treat the two packets differently: dnsproxy
--- sends Retry only to the first that it sees of a client.
+-- something. A server that starts a handshake repeats its reply, so only one crossing of the path is at risk. Retry,
+-- Version Negotiation and the acknowledgement of a probe are sent once, so two are. Only in scans without
+-- `partial_hello` in their checkpoint did the probe start a handshake.
 --
 -- So the first packets that drew nothing give the loss of one crossing, and that the chance that a probe misses a
 -- resolver. An address that had k chances is missed with that chance to the power k, q, and each such address that
@@ -12,7 +12,8 @@
 CREATE FUNCTION count_losses(in_week date, previous date) RETURNS TABLE (key text, total bigint)
 LANGUAGE sql STABLE AS $$
     WITH searches AS MATERIALIZED (
-        SELECT id, probes FROM finished_scans WHERE week = in_week AND kind = 'scan'
+        SELECT id, probes, EXISTS (SELECT FROM shards WHERE scan_id = id AND position ? 'partial_hello') AS replied_once
+        FROM finished_scans WHERE week = in_week AND kind = 'scan'
     ), measured AS MATERIALIZED (
         SELECT ip, port, array_agg(scan_id) AS found_by, count(first_packet_lost) AS sent,
                count(*) FILTER (WHERE first_packet_lost) AS lost,
@@ -36,7 +37,7 @@ LANGUAGE sql STABLE AS $$
                 END) FROM searches
             )
         END)) AS chances,
-        bool_or((
+        bool_or(EXISTS (SELECT FROM searches WHERE id = ANY (found_by) AND replied_once) OR (
             SELECT bool_or(reply IN ('retry', 'version_negotiation')) FROM responders
             WHERE scan_id = ANY (found_by) AND ip = measured.ip AND port = measured.port AND probe = 'initial'
         )) AS stateless
@@ -49,7 +50,7 @@ $$;
 COMMENT ON FUNCTION count_losses IS
     'The evidence behind recall: the crossings at which first packets to the resolvers of a week''s finished scans '
     'were at risk, those that were lost, and the addresses that had 1, 2, 3, and 4 or more chances to be found. Those '
-    'that gave a probe a stateless reply are counted apart.';
+    'whose reply to a probe was sent only once are counted apart.';
 
 CREATE FUNCTION estimate_recall(sent bigint, lost bigint, by_chances bigint[], stateless bigint[] DEFAULT '{}')
 RETURNS TABLE (recall float8, recall_low float8, recall_high float8)

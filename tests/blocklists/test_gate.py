@@ -125,6 +125,6 @@ def test_a_blocklist_on_a_descriptor_reaches_a_child_process(listing, piped):
 
 def test_more_than_256_public_addresses_need_a_contact():
     Gate().require_contact(256)
-    Gate(contact="https://scan.example.test/").require_contact(257)
+    Gate(contact="https://192.0.2.10/").require_contact(257)
     with pytest.raises(InputError, match="--contact"):
         Gate().require_contact(257)

@@ -23,6 +23,7 @@ NAME = "dns.example.test"
 ZONE = "example.test"
 KNOT, DNSDIST, CADDY, HICKORY = "127.0.1.1", "127.0.1.2", "127.0.1.4", "127.0.1.7"
 QUIC_GO = "127.0.3.1"  # it passes its queries on to Knot
+QUIC_GO_AT_ONCE = "127.0.4.1"  # the same without Retry, as dnsproxy is to a client that it has seen
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ SERVERS = {
     "dnsdist": Server("dnsdist --supervised -C dnsdist.conf", DNSDIST, (53,), (53, 443, 853)),
     "caddy": Server("caddy run --config Caddyfile", CADDY, (8853,), (8853,)),
     "quic-go": Server(f"doq-on-quic-go -listen {QUIC_GO}:853 -backend {KNOT}:53", QUIC_GO, (853,), ()),
+    "quic-go-at-once": Server(
+        f"doq-on-quic-go -listen {QUIC_GO_AT_ONCE}:853 -backend {KNOT}:53 -retry=false",
+        QUIC_GO_AT_ONCE,
+        (853,),
+        (),
+    ),
 }
 
 

@@ -4,8 +4,13 @@ import json
 
 import pytest
 
+from blocklists.gate import Gate
 from tests.doqscan.campaigns.queries.rig import measure, printed
-from tests.interop.real_servers import QUIC_GO, ZONE
+from tests.doqscan.test_handshakes import ask_the_stub
+from tests.interop.real_servers import NAME, QUIC_GO, QUIC_GO_AT_ONCE, ZONE
+from tests.verifier.servers import endpoint
+from tests.waiting import eventually
+from verifier.clients import CLIENTS, Options
 
 pytestmark = pytest.mark.interop
 
@@ -54,3 +59,25 @@ async def test_only_a_cold_measurement_pays_for_retry(real_servers, options, exp
 async def test_a_reused_connection_goes_past_the_first_hundred_streams(real_servers):
     samples = await measure(QUIC_GO, protocols=["doq"], queries=[ZONE], mode="reused", batch=250)
     assert [sample.rcode for sample in samples] == ["NOERROR"] * 250
+
+
+@pytest.mark.parametrize(("name", "ip"), [("quic-go", QUIC_GO), ("quic-go-at-once", QUIC_GO_AT_ONCE)])
+async def test_no_command_makes_it_log_an_error(doqscan, real_servers, tmp_path, name, ip):
+    def errors():
+        return [
+            line for line in (real_servers.folder / f"{name}.log").read_text().splitlines() if "ERROR" in line
+        ]
+
+    assert len(printed(doqscan("scan", ip, "--allow-reserved", "-c", 1, "-P", 3, "--format", "jsonl"))) == 1
+    for command in ("run", "weekly"):
+        [row] = printed(doqscan(command, ip, *HERE, "-c", 1, "--audit", "--format", "jsonl"))
+        assert row["resolvers" if command == "run" else "doq"] == 1
+    assert "1 answered" in doqscan("verify", ip, *HERE, "--audit").stderr
+    for mode in ("resumed", "cold", "reused"):
+        assert (await measure(ip, protocols=["doq"], queries=[ZONE], mode=mode))[0].rcode == "NOERROR"
+    assert ask_the_stub(tmp_path, f"quic://{ip}#{NAME}", ZONE) == "SERVFAIL"
+    assert ask_the_stub(tmp_path, f"quic://{ip}#{NAME}", ZONE, "--insecure") == "NOERROR"
+    assert errors() == []
+    with Gate(True) as gate, CLIENTS["doq"](endpoint(ip, 853), gate, options=Options(thrifty=True)) as client:
+        await client.connect()  # and it is closed before its Finished has left
+    assert len(eventually(errors)) == 1

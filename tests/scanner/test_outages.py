@@ -125,11 +125,11 @@ async def test_a_scan_whose_canaries_have_left_finds_others_and_ends(monkeypatch
     assert (addresses(updates), updates[-1].done) == (ips("127.1.0.0/22"), True)
 
 
-async def test_each_retry_has_its_outcome_and_a_lingering_scan_watches_on(devices):
+async def test_a_retry_gets_no_answer_and_a_lingering_scan_watches_on(devices):
     hosts = [Host("127.55.0.1", "retrying", retry=True), Host("127.55.0.2", "plain")]
     blocks = [Block("127.55.1.0/26", Answer.RETRY_CLOSE), Block("127.55.2.0/26", Answer.RETRY_SILENCE)]
     chosen = settings("127.55.0.1", "127.55.0.2", *(block.network for block in blocks), cooldown=1)
-    one, done_at = Scan(chosen, Gate(True), answer_retry=True, linger=True), []
+    one, done_at = Scan(chosen, Gate(True), linger=True), []
 
     def stop_once_watched(update):
         done_at.extend([time.monotonic()] * update.done)
@@ -139,12 +139,7 @@ async def test_each_retry_has_its_outcome_and_a_lingering_scan_watches_on(device
     with serving(hosts, block=blocks):
         updates = await finish(one, stop_once_watched)
     responders = [responder for update in updates for responder in update.responders]
-    assert Counter((each.reply, each.after_retry, each.close_code) for each in responders) == {
-        ("initial", None, None): 1,
-        ("retry", "initial", None): 1,
-        ("retry", "close", 0x178): 64,
-        ("retry", "silent", None): 64,
-    }
+    assert Counter(each.reply for each in responders) == {"initial": 1, "retry": 129}
     counters = updates[-1].counters
-    assert (counters.sent, counters.retries) == (130, sum(each.retry_tries for each in responders))
+    assert (counters.sent, counters.replies, counters.closes) == (130, 130, 1)
     assert updates[-1].done and counters.canaries > 0

@@ -145,18 +145,13 @@ async def test_an_address_that_opts_out_after_its_syn_gets_no_reset_and_no_probe
 
 
 @pytest.mark.usefixtures("devices")
-async def test_across_a_lossy_link_it_finds_the_resolvers_with_dot_and_reads_a_blocks_close():
+async def test_across_a_lossy_link_it_finds_the_resolvers_with_dot_and_a_block():
     block = Block("127.55.0.0/28", Answer.CLOSE)
     hosts = [Host("127.55.0.5", protocols=DOX), Host("127.53.0.1", protocols=DOX), Host("127.53.0.2")]
     with serving(hosts, Link(round_trip=0.05, loss=0.02), block=block):
         updates = await finish(scout("127.53.0.0/29", block.network, repeat=4, cooldown=1.5))
-    closes = {
-        str(one.ip): (one.close_code, one.close_reason) for update in updates for one in update.responders
-    }
-    assert closes == dict.fromkeys(ips(block.network), (0x178, "no application protocol")) | {
-        "127.53.0.1": (None, None),
-        "127.55.0.5": (None, None),
-    }
+    replied = {str(one.ip) for update in updates for one in update.responders}
+    assert replied == {"127.53.0.1", *ips(block.network)}
     assert union([update.covered for update in updates]) == AddressSet.of("127.53.0.1", block.network)
 
 

@@ -157,7 +157,7 @@ async def test_a_stream_stops_at_the_address_that_needs_a_contact(checked):
 
 
 async def test_a_contact_lifts_that_limit(checked):
-    assert len(await verified(*PUBLIC, gate=Gate(contact="https://scan.example.test/"))) == 300
+    assert len(await verified(*PUBLIC, gate=Gate(contact="https://192.0.2.10/"))) == 300
 
 
 def test_only_distinct_public_addresses_that_may_be_sent_to_count():

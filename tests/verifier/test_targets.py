@@ -16,7 +16,6 @@ from verifier.settled import settled_fields
 from verifier.target import Target
 
 NAME = "dns.lab.test"
-ALPN_REASON = "ClientHello has no common ALPN protocol"
 HOSTS = {
     "plain": Host("127.53.9.1", protocols=DOX),
     "strict": Host("127.53.9.2", needs_name=True),
@@ -94,26 +93,18 @@ async def test_survey_resolvers_spares_all_but_resolvers_and_those_that_want_a_n
     assert {(protocol, port) for _, ip, protocol, port in wire.packets if ip in spared} == {(17, 853)}
 
 
-@pytest.mark.parametrize(
-    ("kind", "reply"),
-    [
-        ("web", ("initial", ("v1",), 0x178, ALPN_REASON)),
-        ("foreign", ("version_negotiation", ("0xfaceb002", "0x51303530"), None)),
-    ],
-)
-async def test_a_settled_verdict_is_the_one_that_a_connection_gives(kind, reply):
-    (record,) = await verified(target(kind))
-    assert replace(record, **settled_fields(*reply)) == record
+async def test_a_settled_verdict_is_the_one_that_a_connection_gives():
+    (record,) = await verified(target("foreign"))
+    assert replace(record, **settled_fields("version_negotiation", ("0xfaceb002", "0x51303530"))) == record
 
 
 @pytest.mark.parametrize(
     "reply",
     [
-        ("version_negotiation", ("0xfaceb002", "draft-29"), None),
-        ("version_negotiation", (), None),
-        ("initial", ("v1",), None),
-        ("initial", ("v1",), 0x170),
-        ("retry", ("0xfaceb002",), None),
+        ("version_negotiation", ("0xfaceb002", "draft-29")),
+        ("version_negotiation", ()),
+        ("initial", ("v1",)),
+        ("retry", ("0xfaceb002",)),
     ],
 )
 def test_any_other_reply_settles_nothing(reply):

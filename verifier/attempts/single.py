@@ -30,6 +30,7 @@ _SPARE_DESCRIPTORS = 64  # for the inventory, the gate's files, and imports
 _LOCAL_RETRIES = (0.05, 0.2, 0.75, 2.0)  # the pauses before them
 _SCARCITY = 30.0
 _CATCH_UP = 0.01
+_LEAST_TIME = 0.2  # of its timeout. With less, an attempt might only start a handshake and break it off
 
 
 @dataclass
@@ -174,7 +175,7 @@ class Dialer:
         )
         kind = call.client or CLIENTS[call.protocol]
         client = kind(call.endpoint, self.gate, call.session, options, self._links)
-        if budget.left <= 0:
+        if budget.left < _LEAST_TIME * call.options.timeout:
             return Attempt(call, client, error=AttemptFailed(Failure.TIMEOUT, "no time was left to try"))
         async with turn.taken(client.link) if turn else nullcontext():
             await self._take_socket(call)
@@ -223,8 +224,8 @@ class Dialer:
             await self.gate.wait()
             return None
         finally:
-            self._limits.open -= 1
-            client.close()
+            async with client:  # also when cancelled
+                self._limits.open -= 1
             self._prefixes.end(call.endpoint.ip, call.protocol, client.link.packets, client.link.elapsed)
             if isinstance(client, DoqClient) and client.started is not None:
                 self.drew_retry |= client.engine.retried

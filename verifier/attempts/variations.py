@@ -16,7 +16,9 @@ REJECTIONS = (Failure.TLS_ERROR, Failure.CLOSED, Failure.HTTP_ERROR)
 _TURNING_AWAY = ("SERVFAIL", "REFUSED")
 
 
-async def search(dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Turn | None = None) -> Attempt:
+async def search(
+    dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Turn | None = None, hasty: bool = False
+) -> Attempt:
     """Tries the calls and their variations until one is answered. Returns the attempt that got furthest."""
     queue, seen = list(calls), set(calls)
     best: Attempt | None = None
@@ -32,7 +34,7 @@ async def search(dialer: Dialer, calls: Sequence[Call], budget: Budget, turn: Tu
             if (call := replace(attempt.call, session=session)) not in seen:
                 seen.add(call)
                 queue.append(call)
-        if attempt.failure is Failure.TIMEOUT and retry_left:
+        if attempt.failure is Failure.TIMEOUT and retry_left and (attempt.client.established or not hasty):
             retry_left = False
             # A DoQ server that ignored a query may want the other framing. Elsewhere loss is likelier.
             queue.insert(len(queue) if attempt.call.protocol == "doq" else 0, attempt.call)

@@ -95,7 +95,7 @@ class DoqCheck:
         call = replace(self._dialer.call("doq", self._target.endpoint), wants_ticket=not self._settings.basic)
         name, turn = self._target.likely_name, self._ports.turn
         if name is None or self._settings.sni is not None:
-            return await search(self._dialer, [call], self._budget, turn)
+            return await search(self._dialer, [call], self._budget, turn, self._target.hasty)
         # The name goes first, because a strict server may also answer SERVFAIL or nothing without it.
         share = Budget(allowed := _LIKELY_NAME * self._settings.timeout)
         call_by_name = replace(call, session=replace(call.session, server_name=name))

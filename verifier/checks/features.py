@@ -57,8 +57,7 @@ def first_sight(attempt: Attempt) -> dict[str, Any]:
         "idle_timeout": client.engine.idle_timeout,
         "amplification_limited": client.amplification_limited,
         "asks_client_certificate": client.engine.asks_client_certificate,
-        "new_token": client.new_token
-        or (False if attempt.call.wants_ticket and client.engine.confirmed else None),
+        "new_token": client.new_token or (False if attempt.call.wants_ticket and client.confirmed else None),
     }
     if isinstance(ticket := client.session.ticket, SessionTicket):
         fields["ticket_lifetime"] = round((ticket.not_valid_after - ticket.not_valid_before).total_seconds())
@@ -88,7 +87,7 @@ class Explorer:
         session = self._client.session
         if session.ticket is None:
             # If even HANDSHAKE_DONE has not reached us, a ticket may be on its way too.
-            return {"resumption": False, "zero_rtt": False} if self._client.engine.confirmed else {}
+            return {"resumption": False, "zero_rtt": False} if self._client.confirmed else {}
         call = replace(
             self._first.call,
             session=replace(session, token=b""),  # Knot DNS 3.4 chokes on its own tokens

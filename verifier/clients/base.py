@@ -1,5 +1,6 @@
 """The shape that the clients of all six transports share."""
 
+import asyncio
 import math
 import secrets
 import ssl
@@ -20,6 +21,8 @@ from verifier.messages import Askable, Query, make_query
 from verifier.record import Endpoint, Failure, Framing, Stage
 
 L = TypeVar("L", bound=Link, covariant=True)
+
+_TO_FINISH = 0.5  # seconds, beyond ten round trips
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +73,7 @@ class Exchange:
 
 
 class Client(ABC, Generic[L]):
-    """One connection: `connect`, `query` any number of times in turn, and always `close`.
+    """One connection: `connect`, `query` any number of times in turn, `finish`, and always `close`.
 
     These raise AttemptFailed, whatever the server sends, or Paused. What was learned stays readable
     afterwards. The connection makes progress only during a call, and never retries by itself.
@@ -110,6 +113,7 @@ class Client(ABC, Generic[L]):
         # The key of each submitted query that has ended, with its response or its AttemptFailed.
         self.finished: list[tuple[int, Any]] = []
         self._queries = 0
+        self._failed = False
 
     @property
     def started(self) -> float | None:
@@ -169,6 +173,18 @@ class Client(ABC, Generic[L]):
                 raise
             return False
 
+    async def finish(self) -> None:
+        """Lets the server end its side of the handshake. Some never recover from a broken one."""
+        until, cancelled = monotonic() + _TO_FINISH + 10 * (self.rtt or 0), None
+        with suppress(AttemptFailed, Paused), self._failures():
+            try:
+                await self._finish_handshake(until)
+            except asyncio.CancelledError as error:
+                cancelled = error
+                await self._finish_handshake(until)
+        if cancelled:
+            raise cancelled
+
     def close(self) -> None:
         """Says goodbye if the gate allows it, and frees the socket."""
         try:
@@ -182,6 +198,13 @@ class Client(ABC, Generic[L]):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with self:
+            await self.finish()
 
     @property
     def _keepalive(self) -> bool:
@@ -209,6 +232,9 @@ class Client(ABC, Generic[L]):
     async def _wait_for_ticket(self, until: float) -> bool:
         return False
 
+    async def _finish_handshake(self, until: float) -> None:
+        return
+
     def _say_goodbye(self) -> None:
         return
 
@@ -219,11 +245,11 @@ class Client(ABC, Generic[L]):
         except Paused:
             raise
         except AttemptFailed as error:
-            error.stage = self.stage
+            error.stage, self._failed = self.stage, True
             raise
         except Exception as error:
             failed = self._name_failure(error)
-            failed.stage = self.stage
+            failed.stage, self._failed = self.stage, True
             raise failed from error
 
     def _name_failure(self, error: Exception) -> AttemptFailed:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from blocklists.addresses import unmapped
 from blocklists.gate import Gate
 from blocklists.muting import mute
+from blocklists.origin import FAMILIES, lacks_source
 from verifier.failures import AttemptFailed, Paused, from_os_error
 from verifier.record import Endpoint, Failure
 
@@ -22,7 +23,9 @@ _GATE_INTERVAL = 0.4  # how long a waiting connection goes without asking the ga
 _STALL = 0.05  # waking this much too late means that our process stood still
 _IDLE_MARGIN = 5.0
 _UDP_HEADER = 8
+_LEAST_RETRANSMITTING = 0.5
 
+_IP_BIND_ADDRESS_NO_PORT = 24
 _TCP_FASTOPEN_CONNECT = 30
 # Of struct tcp_info: options, rtt, bytes_received, segs_out, segs_in, bytes_sent
 _TCP_INFO = struct.Struct("=5xB62xI56xQII56xQ")
@@ -145,9 +148,15 @@ class Link:
         self.check_gate()
         if self._ip.is_unspecified or self._ip.is_multicast:  # the kernel would pick other hosts for these
             raise AttemptFailed(Failure.UNREACHABLE, "the address is not that of one host")
-        family = socket.AF_INET if self._ip.version == 4 else socket.AF_INET6
+        source = self._gate.source_ips.get(self._ip.version)
+        if self._gate.source_ips and not source:
+            raise AttemptFailed(Failure.LOCAL_ERROR, lacks_source(self._ip.version))
         try:
-            self._socket = self.make_socket(family, kind | socket.SOCK_NONBLOCK)
+            self._socket = self.make_socket(FAMILIES[self._ip.version], kind | socket.SOCK_NONBLOCK)
+            if source:
+                # Or each connection would keep a port from all other destinations, through its TIME_WAIT.
+                self._socket.setsockopt(socket.IPPROTO_IP, _IP_BIND_ADDRESS_NO_PORT, 1)
+                self._socket.bind((str(source), 0))
         except OSError as error:
             raise from_os_error(error, local=True) from None
 
@@ -283,7 +292,7 @@ class TcpLink(Link):
             raise
 
     def abort(self) -> None:
-        """Ends with one RST. Left open, or closed in order, the kernel may retransmit for minutes."""
+        """Ends with one RST, which the kernel never repeats."""
         if self._socket is not None:
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self.close()
@@ -292,7 +301,17 @@ class TcpLink(Link):
         if self._socket is not None and self.started is not None:
             # An open connection has yet to send its FIN, and to acknowledge the server's.
             self.packets = self._info()[3] + 2 * self.heard
+            self._bound_retransmissions()
         super().close()
+
+    def _about_to_send(self) -> None:
+        self._bound_retransmissions()
+        super()._about_to_send()
+
+    def _bound_retransmissions(self) -> None:
+        """The kernel repeats a SYN, data or a FIN even if we are suspended or gone, and asks no gate."""
+        seconds = max(self._gate.seconds_left, _LEAST_RETRANSMITTING)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(1000 * seconds))
 
     @property
     def rtt(self) -> float | None:

@@ -50,6 +50,7 @@ class QuicClient(Client[UdpLink]):
     version = V1
     offered_versions: tuple[int, ...] | None = None  # from Version Negotiation, without grease
     new_token = False
+    confirmed = False  # HANDSHAKE_DONE had come before `finish`
     first_packet_lost = False  # our timer ran out before anything was heard, and not for a slow server
     cipher_suite: str | None = None
     key_exchange: str | None = None
@@ -152,6 +153,12 @@ class QuicClient(Client[UdpLink]):
         # A token comes with HANDSHAKE_DONE, which may follow the ticket.
         await self._run(lambda: self.session.ticket is not None and self.engine.confirmed, until)
         return self.session.ticket is not None
+
+    async def _finish_handshake(self, until: float) -> None:
+        self.confirmed = bool(self.tls_version) and self.engine.confirmed
+        # Our last handshake packet may be lost, or be waiting for a query.
+        if self._worth_closing and not self.engine.ending and (self.tls_version or not self._failed):
+            await self._run(lambda: self.engine.confirmed, until)
 
     def _say_goodbye(self) -> None:
         if self._worth_closing:
@@ -295,7 +302,15 @@ class QuicClient(Client[UdpLink]):
         self.alpn, self.tls_version = event.alpn_protocol, "1.3"
         self.resumed, self.zero_rtt = event.session_resumed, event.early_data_accepted
         self.cipher_suite, self.key_exchange = self.engine.algorithms
-        self._vet()  # before rejected early data is sent again, under keys that an impostor may hold
+        self.rtt = self.engine.rtt
+        try:
+            self._vet()
+        except AttemptFailed:
+            # The handshake is finished even so, but no query may leave under keys that an impostor holds.
+            while self._readers:
+                self.engine.reset_stream(self._readers.popitem()[0], _REQUEST_CANCELLED)
+            self._flush()
+            raise
         self.session = replace(
             self.session,
             quic_version=self.version,
@@ -304,7 +319,6 @@ class QuicClient(Client[UdpLink]):
         )
         if self._readers and not self.zero_rtt:
             self.engine.resend_early_data(monotonic())
-        self.rtt = self.engine.rtt
         self.established = self.link.moment(self.link.arrived_at)
         if self._readers or not self.options.thrifty:
             self._flush()

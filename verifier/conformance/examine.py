@@ -76,6 +76,7 @@ async def examine(
     """One for each distinct target, in their order. Nothing is sent before all have been read."""
     checks, authorities = chosen(settings), Authorities(dialing.ca_file)
     with gate:
+        gate.require_source_ips()
         roster = Roster(settings, gate)
         for target in targets:
             roster.add(target)

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
 
@@ -19,6 +20,7 @@ from dns.rdtypes.svcbbase import ParamKey
 from blocklists.addresses import Address, unmapped
 from blocklists.errors import InputError
 from blocklists.gate import Gate
+from blocklists.origin import source_towards
 from doqscan.campaigns.pages.load import Cause, LoadFailed
 from doqscan.forwarding.wire import Question, Reply, Request
 from verifier.contact import ContactRule
@@ -136,16 +138,28 @@ class Lookups:
 
     def _admits(self, ip: Address) -> bool:
         # A connection to 0.0.0.0 or :: reaches this machine.
-        if ip.is_unspecified or not self._gate.allows(ip):
+        sources = self._gate.source_ips
+        if ip.is_unspecified or not self._gate.allows(ip) or (sources and ip.version not in sources):
             self.withheld.add(ip)
             return False
         try:
             self._contact.count(ip)
+            if sources:
+                _require_route_from(sources[ip.version], ip)
         except InputError as error:
             self._trouble = error
             return False
         self._given.add(ip)
         return True
+
+
+def _require_route_from(source: Address, ip: Address) -> None:
+    with suppress(OSError):  # without a route, nothing leaves
+        if (chosen := source_towards(ip)) != source:
+            raise InputError(
+                f"--source-ip: the browser cannot be bound to {source}, and would reach {ip} from {chosen}; "
+                f"make {source} the `src` of that route, or load the pages without -S"
+            )
 
 
 def _addresses(record: Rdata) -> Iterator[Address]:

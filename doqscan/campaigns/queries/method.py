@@ -89,14 +89,13 @@ class Method:
         client, link = watched_client(
             blank.protocol, warm.call.endpoint, self._gate, session, options, self._links
         )
-        async with link.ready():
-            with client:
-                try:
-                    samples = await time_queries(client, link, names, blank, settings.max_lag)
-                except Paused:
-                    # Closing must wait for the gate too, and an abandoned handshake blocks some servers.
-                    await self._gate.wait()
-                    raise
+        async with link.ready(), client:
+            try:
+                samples = await time_queries(client, link, names, blank, settings.max_lag)
+            except Paused:
+                # Closing must wait for the gate too, and an abandoned handshake blocks some servers.
+                await self._gate.wait()
+                raise
         return await self._at_the_vantage_point(samples, client, warm)
 
     async def _at_the_vantage_point(

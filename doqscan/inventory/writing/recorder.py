@@ -21,19 +21,22 @@ from doqscan.inventory.writing.outbox import PATIENCE, Outbox
 from doqscan.inventory.writing.spool import Spool
 
 
-class Responder(Protocol):
+class Sighting(Protocol):
     @property
     def ip(self) -> Address: ...
     @property
     def port(self) -> int: ...
+    @property
+    def time(self) -> datetime | float: ...
+
+
+class Responder(Sighting, Protocol):
     @property
     def probe(self) -> str: ...
     @property
     def reply(self) -> str: ...
     @property
     def versions(self) -> Sequence[str]: ...
-    @property
-    def time(self) -> datetime | float: ...
 
 
 class Recorder:
@@ -82,11 +85,15 @@ class Recorder:
     def add_records(self, records: Iterable[Mapping[str, Any]]) -> None:
         self._open.records += map(dict, records)
 
-    def add_alike(self, record: Mapping[str, Any], responders: Sequence[Responder]) -> None:
+    def add_alike(self, record: Mapping[str, Any], responders: Sequence[Sighting]) -> None:
         """Gives each responder this record, with its own address, port and time. Cheap for thousands."""
-        times = [_second(int(_moment(each.time).timestamp())) for each in responders]
-        ips, ports = [str(each.ip) for each in responders], [each.port for each in responders]
-        self._open.alike.append((storable(dict(record)), ips, ports, times))
+        template = dict(record) | dict.fromkeys(("ip", "port", "time"))
+        if not self._open.alike or self._open.alike[-1][0] != template:  # a crowd's may come one by one
+            self._open.alike.append((storable(template), [], [], []))
+        _, ips, ports, times = self._open.alike[-1]
+        ips += [str(each.ip) for each in responders]
+        ports += [each.port for each in responders]
+        times += [_second(int(_moment(each.time).timestamp())) for each in responders]
         self._open.pack_if_large()
 
     def cover(self, addresses: AddressSet) -> None:

@@ -108,15 +108,16 @@ class Machine:
     vantage: str
     send_path: Mapping[str, Any] = field(default_factory=dict)  # fields of ScanSettings
     verifying: Mapping[str, Any] = field(default_factory=dict)  # fields of VerifySettings
-    lists: GateSettings = field(default_factory=GateSettings)  # only its blocklists and allowlists count
+    lists: GateSettings = field(default_factory=GateSettings)  # only its files and source addresses count
 
     async def gate_for(self, ordered: GateSettings, location: Location, *sources: Source) -> Gate:
-        """The gate of a job, with this machine's lists in place of the coordinator's files."""
+        """The gate of a job, with this machine's lists and source addresses in place of the coordinator's."""
         here = replace(
             ordered,
             blocklists=self.lists.blocklists,
             allowlists=self.lists.allowlists,
             column=self.lists.column,
+            source_ip=self.lists.source_ip,
         )
         return await asyncio.to_thread(here.build, location, sources)
 

@@ -2,21 +2,20 @@
 
 import logging
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from doqscan.exclusions.accounts import all_excluded
-from doqscan.exclusions.gate import opened
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.reading.export import NamedList
 from doqscan.inventory.scans import known_endpoints
 from doqscan.inventory.weeks import week_of
-from doqscan.jobs.job import Job
 from doqscan.jobs.known import Known, near_known, only_known
 from doqscan.jobs.weekly.suspicion import MAX_FALL
 from doqscan.location import Location
@@ -61,6 +60,11 @@ class Routine:
             log.warning("every week is a full sweep, so none is scouted; set full_every to 0, or above 1")
         shards = DEFAULT_SHARDS if self.distribute and scan.shards == 1 else scan.shards
         return replace(scan.unsharded(), shards=shards)  # which picks a seed, if there is none
+
+    def checks(self, stages: Iterable["Stage"], gate: Gate) -> list[Callable[[], None]]:
+        """Each raises if people could not find out who sends these scans."""
+        public = max((stage.plan.public for stage in stages), default=0)
+        return [partial(gate.require_contact, public), partial(self.identity.require_names, public)]
 
     def is_full(self, week: date, last_full: date | None) -> bool:
         """Whether a full sweep is due."""
@@ -126,11 +130,12 @@ async def due_stages(
     )
 
 
-async def plan_week(location: Location, job: Job, routine: Routine, day: date | None = None) -> list[Stage]:
-    """Sends nothing, and makes no inventory."""
+async def plan_week(
+    location: Location, scan: ScanSettings, routine: Routine, gate: Gate, day: date | None = None
+) -> list[Stage]:
+    """Sends nothing, and makes no inventory. The gate must be open."""
     week = week_of(day or datetime.now(UTC))
-    async with opened(job.gate.build(location)) as gate:
-        if not location.exists():
-            return plan_stages(job.scan, routine, gate, {}, routine.is_full(week, None))
-        async with open_inventory(location) as inventory:
-            return await due_stages(inventory, job.scan, routine, gate, week)
+    if not location.exists():
+        return plan_stages(scan, routine, gate, {}, routine.is_full(week, None))
+    async with open_inventory(location) as inventory:
+        return await due_stages(inventory, scan, routine, gate, week)

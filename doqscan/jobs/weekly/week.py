@@ -114,22 +114,24 @@ class Weekly:
         if stage == "finished":
             log.info("the week of %s is finished already", week)
             return await self._summary(week)
+        scans = await self._stages_left(week) if stage in ("recheck", "sweep") else []
+        for check in self._routine.checks(scans, self._gate):
+            check()
         log.info("%s the week of %s", "continuing" if run else "starting", week)
         self._routine.publish.mkdir(parents=True, exist_ok=True)
         if self._gate.contact:
             scan = self._job.scan
             write_page(
                 self._routine.publish / "page",
-                self._routine.identity,
+                self._routine.identity.sending_from(self._gate.source_ips.values()),
                 self._gate.contact,
                 scan.ports,
                 scan.probes,
                 scan.scout_port if scan.scout else None,
                 self._job.verify.audit,
             )
-        if stage in ("recheck", "sweep"):
-            for due in await self._stages_left(week):
-                await self._scan(due, started)
+        for due in scans:
+            await self._scan(due, started)
         if stage != "publish":
             await self._enter(week, "enrich")
             await enrich(self._inventory, self._databases, week)
@@ -147,7 +149,6 @@ class Weekly:
         week, job = week_of(started), replace(self._job, scan=stage.scan)
         scan_id = await self._ask("weekly_scan", week=week, stage=stage.name)
         if scan_id is None:
-            self._gate.require_contact(stage.plan.public)
             if self._routine.distribute:
                 self._display.plan(stage.plan, job.scan.unsharded(), self._gate)
             else:

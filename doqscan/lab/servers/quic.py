@@ -30,6 +30,7 @@ class QuicListener(asyncio.DatagramProtocol):
     def __init__(self, host: Host, port: int, alpns: tuple[str, ...]) -> None:
         self.host = host
         self.sessions: dict[bytes, _Session] = {}
+        self.accepting = True
         self._port = port
         self._secret = os.urandom(16)
         self._seen: set[str] = set()
@@ -66,7 +67,7 @@ class QuicListener(asyncio.DatagramProtocol):
         # A token from Retry carries the client's first connection ID. One from NEW_TOKEN carries nothing.
         first_id = header.token[TAG_BYTES:]
         validated = header.token == self._token(addr, first_id)
-        if header.token and self.host.quirk == Quirk.DROPS_TOKENS:
+        if not self.accepting or (header.token and self.host.quirk == Quirk.DROPS_TOKENS):
             return None
         stranger = addr[0] not in self._seen
         self._seen.add(addr[0])
@@ -114,6 +115,7 @@ class _Session:
         self._loop = asyncio.get_running_loop()
         self._ids: list[bytes] = []
         self._streams: Streams | None = None
+        self._completed = False
         self._timer: asyncio.TimerHandle | None = None
         for connection_id in (first_id, *quic.connection_ids):
             self._answer_to(connection_id)
@@ -146,6 +148,7 @@ class _Session:
                     host.facing(self._quic.server_name), self._quic, self._transmit, alpn
                 )
             case events.HandshakeCompleted():
+                self._completed = True
                 for connection_id in self._quic.connection_ids:
                     self._answer_to(connection_id)
             case events.ConnectionIdIssued():
@@ -160,6 +163,8 @@ class _Session:
             self._listener.sessions.pop(connection_id, None)
         if self._streams:
             self._streams.delivery.cancel()
+            if self._listener.host.fragile and not self._completed:
+                self._listener.accepting = False
 
     def _transmit(self) -> None:
         for datagram, addr in self._quic.datagrams_to_send(self._loop.time()):

@@ -243,4 +243,4 @@ def test_the_plan_says_what_is_sent_beside_the_probes(doqscan):
 
     watched, unwatched = plan("run"), plan("run", "--outage-wait", "0")
     assert "probed again: at most one a second" in watched and "probed again" not in unwatched
-    assert "gets 5 more packets, or 10.0 s for a thousand of them" in watched
+    assert "Verifying comes on top" in watched and "Verifying" not in plan("scan")

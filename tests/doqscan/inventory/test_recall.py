@@ -5,6 +5,7 @@ import random
 import pytest
 
 from doqscan.inventory.reading.status import read_status
+from doqscan.inventory.writing.recorder import Recorder
 from doqscan.operations.metrics import exposition
 from tests.inventories import import_files, record, rows, scan, suspect
 
@@ -40,6 +41,15 @@ async def test_a_probe_that_draws_retry_is_at_risk_both_ways_whatever_the_verifi
     await scan(inventory, 0, found(range(100), lost=10, first_reply_stateless=False), reply="retry")
     await scan(inventory, 1, found(range(100, 300), lost=38, first_reply_stateless=True), reply="retry")
     assert await recalls(inventory) == [0.81, pytest.approx(0.81, abs=0.001)]
+
+
+async def test_a_partial_hello_is_at_risk_both_ways_and_weeks_without_one_keep_their_recall(inventory):
+    await scan(inventory, 0, found(range(100), lost=10))
+    await scan(inventory, 1, found(range(100, 200), lost=10), state="interrupted")
+    async with Recorder(inventory, 2) as recorder:
+        recorder.checkpoint({"partial_hello": True}, {})
+        await recorder.finish("finished")
+    assert await recalls(inventory) == [0.9, 0.81]
 
 
 async def test_no_loss_among_few_resolvers_proves_little(inventory):

@@ -3,6 +3,8 @@
 import asyncio
 import json
 import signal
+import time
+from collections import Counter
 from dataclasses import replace
 from datetime import UTC, datetime
 from ipaddress import ip_address
@@ -11,15 +13,19 @@ import pytest
 
 from blocklists.gate import Gate
 from doqscan.jobs.backlog import Rank
+from doqscan.jobs.intake import CROWD
 from doqscan.jobs.verdicts import Verdicts
 from doqscan.lab.block import Answer, Block
+from doqscan.lab.servers.quic import QuicListener
 from tests.commands import started, value
 from tests.doqscan.jobs.test_pipeline import CHURN, job, run
 from tests.inventories import rows, scan, week
 from tests.lab import Host, Link, serving
 from tests.postgres import query
+from tests.verifier.servers import listening
 from tests.waiting import eventually
 from tests.wire import watching_loopback
+from verifier.clients.doq import DoqClient
 from verifier.record import Record, Status
 from verifier.settings import VerifySettings
 from verifier.target import Target
@@ -117,15 +123,55 @@ def test_a_kill_between_the_tries_loses_no_resolver_in_a_crowd(doqscan, database
 
 
 @pytest.mark.usefixtures("devices")
-async def test_a_lone_silent_responder_gets_a_connection_and_a_crowd_only_probes(inventory):
-    crowd, loner = (Block(network, Answer.RETRY_SILENCE) for network in ("127.55.0.0/28", "127.55.1.0/32"))
-    with serving([], block=[crowd, loner]):
-        await run(inventory, job("127.55.0.0/23", QUICK, ports=(853,)))
-    details = (
-        "SELECT record ->> 'detail' LIKE '%our answers%', count(*) FROM verifications GROUP BY 1 ORDER BY 1"
-    )
-    assert await rows(inventory, details) == [(False, 1), (True, 16)]
-    assert await rows(inventory, "SELECT counters -> 'sent_again' FROM scan_overview") == [(16,)]
+async def test_each_of_a_crowd_gets_two_connections_and_the_others_a_longer_second_try(
+    inventory, monkeypatch
+):
+    connections, connect = Counter(), DoqClient.connect
+
+    async def counted(client):
+        connections[client.endpoint.ip] += 1
+        await connect(client)
+
+    monkeypatch.setattr(DoqClient, "connect", counted)
+    monkeypatch.setattr("doqscan.inventory.writing.batch.WHOLE_RECORDS", 0)
+    with serving([], block=Block("127.55.0.0/26", Answer.RETRY_SILENCE)):
+        outcome = await run(inventory, job("127.55.0.0/23", QUICK, ports=(853,)))
+    assert Counter(connections.values()) == {4: CROWD, 2: 64 - CROWD}
+    assert await rows(inventory, VERDICTS, outcome.scan_id) == [("timeout", 64)]
+    assert await rows(inventory, "SELECT count(*), count(DISTINCT shared_record_id) FROM verifications") == [
+        (64, 1)
+    ]
+
+
+async def test_a_known_resolver_that_a_lost_reply_left_deaf_is_not_gone(inventory):
+    """As Hickory DNS is for six timeouts, if it gets no close."""
+
+    class Deaf(QuicListener):
+        awake_at = None
+
+        def datagram_received(self, data, addr):
+            self.awake_at = self.awake_at or time.monotonic() + 6 * 0.5
+            if time.monotonic() > self.awake_at:
+                super().datagram_received(data, addr)
+
+    await scan(inventory, 0, [HOSTS[0].ip])
+    async with listening(Deaf(HOSTS[0], 853, ("doq",)), HOSTS[0].ip, 853):
+        outcome = await run(
+            inventory, job(HOSTS[0].ip, QUICK | {"timeout": 0.5}, ports=(853,), outage_wait=0), 1
+        )
+    assert (outcome.responders, outcome.resolvers) == (0, 1)
+
+
+@pytest.mark.usefixtures("devices")
+async def test_recall_allows_for_a_reply_that_is_sent_once(inventory):
+    hosts = [Host(f"127.53.{n // 200}.{n % 200}") for n in range(400)]
+    with serving(hosts, Link(loss=0.15), 1):
+        await run(
+            inventory, job("127.53.0.0/23", {"protocols": ("doq",)}, ports=(853,), rate=150, outage_wait=0)
+        )
+    ((found, low, high),) = await rows(inventory, "SELECT doq, recall_low, recall_high FROM adoption_weekly")
+    assert found / 400 == pytest.approx(0.85**2, abs=0.09)
+    assert low - 0.05 < found / 400 < high + 0.05 and low < 0.78
 
 
 def test_an_excluded_or_uncovered_resolver_is_not_asked_again(doqscan, database, tmp_path):
@@ -145,8 +191,9 @@ def test_an_excluded_or_uncovered_resolver_is_not_asked_again(doqscan, database,
 @pytest.mark.usefixtures("devices")
 async def test_silent_bystanders_leave_room_for_a_resolver_that_comes_later():
     settings, ended = VerifySettings(concurrency=3, timeout=2, protocols=("doq", "dot"), basic=True), []
-    verdicts = Verdicts(Gate(allow_reserved=True), None, lambda record: ended.append(str(record.ip)))
-    verdicts.begin(settings, must_wait=False)
+    verdicts = Verdicts(
+        settings, Gate(allow_reserved=True), None, lambda record: ended.append(str(record.ip))
+    )
     for ip in (ip_address(f"127.55.0.{n}") for n in range(1, 4)):
         settled = Record(ip=ip, port=853, time=datetime.now(UTC), status=Status.FAILED)
         verdicts.add(Target(ip, 853, verdict=settled), Rank.BYSTANDER)
@@ -154,6 +201,6 @@ async def test_silent_bystanders_leave_room_for_a_resolver_that_comes_later():
     with serving(HOSTS[:1], block=Block("127.55.0.0/29", Answer.RETRY_SILENCE)):
         work = asyncio.create_task(verdicts.drain())
         await asyncio.sleep(0.2)
-        verdicts.add(Target(ip_address(HOSTS[0].ip), 853), Rank.ACCEPTED)
+        verdicts.add(Target(ip_address(HOSTS[0].ip), 853), Rank.ISOLATED)
         await work
     assert (ended[0], len(ended)) == (HOSTS[0].ip, 4)

@@ -16,7 +16,6 @@ from scanner.updates import Responder
 from verifier.settings import VerifySettings
 
 FOREIGN = {"reply": "version_negotiation", "versions": ("0xfaceb002",)}
-CLOSE = {"close_code": 0x178}
 
 
 def intake(survey="resolvers", names=None, **scan):
@@ -37,7 +36,7 @@ def test_each_endpoint_is_passed_on_once():
     replies = [
         reply(),
         reply(),
-        reply(port=784, **CLOSE),
+        reply(port=784, **FOREIGN),
         reply("::127.9.0.1"),
         reply("127.9.0.2", **FOREIGN),
     ]
@@ -49,21 +48,21 @@ def test_each_endpoint_is_passed_on_once():
     assert outcome(sorter.sort(replies, math.inf)) == ([], [])
 
 
-def test_the_reply_to_initial_overrules_an_earlier_one():
+def test_only_a_reply_that_would_settle_waits_for_the_one_to_initial():
     sorter = intake(cooldown=3)
-    early = [reply(port=1, probe="zero", **FOREIGN), reply(port=2, probe="zero"), reply(port=3, probe="zero")]
-    assert outcome(sorter.sort(early, 10)) == ([], [])
-    later = [reply(port=1), reply(port=2, **CLOSE)]
+    early = [reply(port=port, probe="zero", **FOREIGN) for port in (1, 2, 3)] + [reply(port=4, probe="zero")]
+    assert outcome(sorter.sort(early, 10)) == (["127.9.0.1:4"], [])
+    later = [reply(port=1), reply(port=2, **FOREIGN), reply(port=4, **FOREIGN)]
     assert outcome(sorter.sort(later, 12.9)) == (["127.9.0.1:1"], [("127.9.0.1", 2)])
-    assert outcome(sorter.sort([], 13)) == (["127.9.0.1:3"], [])
-    assert outcome(intake(probes=("zero",)).sort(early[1:2], 0)) == (["127.9.0.1:2"], [])
+    assert outcome(sorter.sort([], 13)) == ([], [("127.9.0.1", 3)])
+    assert outcome(intake(probes=("zero",)).sort(early[:1], 0)) == ([], [("127.9.0.1", 1)])
 
 
-def test_a_close_does_not_settle_an_endpoint_whose_name_is_known():
+def test_an_endpoint_goes_to_the_verifier_with_its_remembered_name():
     sorter = intake(
         names={(ip_address("127.9.0.1"), None): "any.test", (ip_address("127.9.0.1"), 2): "own.test"}
     )
-    result = sorter.sort([reply(port=1, **CLOSE), reply(port=2), reply(port=3, **FOREIGN)], 0)
+    result = sorter.sort([reply(port=1), reply(port=2), reply(port=3, **FOREIGN)], 0)
     assert [(each.port, each.likely_name) for each in result.targets] == [(1, "any.test"), (2, "own.test")]
 
 

@@ -145,6 +145,10 @@ def test_no_packet_follows_an_optout_by_more_than_five_seconds_nor_comes_from_a_
         assert [
             packet for packet in wire.packets if packet[0] > deadline and packet[1][:3] == b"\x7f\x35\x01"
         ] == []
+        spared = next(n for n in range(255, 40, -1) if not wire.times_to(f"127.53.1.{n}"))
+        replied = value(
+            database, "SELECT ip - '127.53.1.0' FROM responders WHERE scan_id = 2 AND ip << $1", asked
+        )
 
     with serving(hosts[:2]), watching_loopback() as wire:
         doqscan("scan", "127.53.0.0/23", "-r", "0", "-c", "0.2", "--allow-reserved")
@@ -157,10 +161,12 @@ def test_no_packet_follows_an_optout_by_more_than_five_seconds_nor_comes_from_a_
     assert doqscan("export", "--week", "2026-01-05", "--format", "list").stdout == "127.53.0.1\n"
     weeks = query(database, "SELECT doq, complete, gone FROM adoption_weekly JOIN churn_weekly USING (week)")
     assert weeks[0]["doq"] == 2 and weeks[1]["complete"] and weeks[1]["gone"] == 0
-    [check] = json.loads(
-        doqscan("optout", "check", "127.53.1.1", "--allow-reserved", "--format", "json").stdout
-    )
-    assert (check["last_scan"], check["last_probed"]) == (2, "2026-01-12T00:00:00Z")
+    # The second scan had reached only some of the range. The later ones left it out.
+    checked = {
+        n: doqscan("optout", "check", f"127.53.1.{n}", "--allow-reserved", "--format", "json")
+        for n in (replied, spared)
+    }
+    assert [json.loads(done.stdout)[0]["last_scan"] for done in checked.values()] == [2, 1]
 
 
 @pytest.mark.long
@@ -184,7 +190,7 @@ def test_bad_input_gives_one_message_and_sends_nothing(
     (tmp_path / "bad").write_text("127.10.0.1\n127.010.0.1\n")
     with watching_loopback() as wire:
         done = doqscan("run", "--allow-reserved", *arguments, status=status)
-    plan = ("Plan", "To notice an outage", "Verifying and second tries")
+    plan = ("Plan", "To notice an outage", "Verifying comes on top")
     [error] = [line for line in done.stderr.splitlines() if not line.startswith(plan)]
     assert message in error and "hunter2" not in error and done.stdout == ""
     assert not wire.times_to("127.53.0.0/16") and not query(database, "TABLE scans")

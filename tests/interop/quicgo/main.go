@@ -1,11 +1,13 @@
 // A DoQ server on quic-go, for the interop tests. Like most real ones, it sends Retry to a client
-// without a token, takes 0-RTT, and passes each query on to a Do53 server.
+// without a token, takes 0-RTT, and passes each query on to a Do53 server. Like dnsproxy, it accepts a
+// connection before the handshake is over, and logs an error if that then ends in any but the orderly way.
 package main
 
 import (
 	"context"
 	"crypto/tls"
 	"encoding/binary"
+	"errors"
 	"flag"
 	"io"
 	"log"
@@ -28,6 +30,7 @@ func main() {
 	backend := flag.String("backend", "", "ADDRESS:PORT of the Do53 server")
 	cert := flag.String("cert", "cert.pem", "the certificate")
 	key := flag.String("key", "key.pem", "its key")
+	retry := flag.Bool("retry", true, "send Retry to a client without a token")
 	flag.Parse()
 	if *listen == "" || *backend == "" {
 		log.Fatal("give -listen and -backend")
@@ -36,7 +39,7 @@ func main() {
 	identity := must(tls.LoadX509KeyPair(*cert, *key))
 	transport := quic.Transport{
 		Conn:                must(net.ListenPacket("udp4", *listen)),
-		VerifySourceAddress: func(net.Addr) bool { return true },
+		VerifySourceAddress: func(net.Addr) bool { return *retry },
 	}
 	listener := must(transport.ListenEarly(
 		&tls.Config{Certificates: []tls.Certificate{identity}, NextProtos: []string{"doq"}},
@@ -58,10 +61,19 @@ func serve(connection quic.Connection, backend string) {
 	for {
 		stream, err := connection.AcceptStream(context.Background())
 		if err != nil {
+			if !isOrderly(err) {
+				log.Print("ERROR accepting a stream: ", err)
+			}
 			return
 		}
 		go answer(connection, stream, backend)
 	}
+}
+
+func isOrderly(err error) bool {
+	var closed *quic.ApplicationError
+	var idle *quic.IdleTimeoutError
+	return errors.As(err, &idle) || errors.As(err, &closed) && closed.ErrorCode == 0
 }
 
 func answer(connection quic.Connection, stream quic.Stream, backend string) {

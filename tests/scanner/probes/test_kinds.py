@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 from aioquic.buffer import Buffer
 from aioquic.quic.crypto import CryptoPair
-from aioquic.quic.packet import pull_quic_header, pull_quic_transport_parameters
-from aioquic.tls import Context, pull_client_hello
+from aioquic.quic.packet import pull_quic_header
 
 from blocklists.errors import InputError
 from blocklists.sets import AddressSet
 from scanner.matching.pool import Pool
 from scanner.probes.kinds import MAX_CONTACT, PROBES, signature
-from scanner.quic import DOQ_ALPNS, V1
+from scanner.quic import V1
 from scanner.settings import ScanSettings
 
 DESTINATION, SOURCE = b"destined", b"a source"
@@ -45,17 +44,11 @@ def test_a_contact_that_does_not_fit_is_refused():
 
 
 @pytest.mark.parametrize("contact", [None, "https://scan.example.org/"])
-def test_initial_holds_a_whole_hello_with_every_alpn_and_a_short_idle_timeout(contact):
+def test_initial_holds_only_the_start_of_a_hello(contact):
     _, number, frames = opened(PROBES["initial"].build(DESTINATION, SOURCE, signature(contact)))
-    assert (number, frames[:2]) == (0, b"\x06\x00")
-    hello = pull_client_hello(Buffer(data=frames[4 : 4 + (int.from_bytes(frames[2:4]) & 0x3FFF)]))
-    parameters = pull_quic_transport_parameters(Buffer(data=dict(hello.other_extensions)[57]))
-    assert hello.alpn_protocols == list(DOQ_ALPNS)
-    assert (parameters.max_idle_timeout, parameters.initial_source_connection_id) == (1000, SOURCE)
-    verifiers = Context(is_client=True)
-    assert set(hello.cipher_suites) >= set(verifiers._cipher_suites)
-    assert set(hello.signature_algorithms) >= set(verifiers._signature_algorithms)
-    assert hello.supported_groups == [0x1D, 0x17, 0x18]
+    # A CRYPTO frame of 16 bytes at offset 0, and in it a ClientHello that has 508 more after its header.
+    assert (number, frames[:10]) == (0, bytes.fromhex("06 00 4010 01 0001fc 0303"))
+    assert not any(frames[20:])
 
 
 @pytest.mark.parametrize("server_id", [b"", b"server's", bytes(20)])

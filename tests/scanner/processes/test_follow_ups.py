@@ -1,4 +1,4 @@
-"""Answers to Retry stay within both rates, on a simulated clock."""
+"""The probes beside the sweep stay within both rates, on a simulated clock."""
 
 import os
 from collections import Counter, deque
@@ -15,8 +15,8 @@ from scanner.processes.shared_state import SharedState
 from scanner.settings import ScanSettings
 
 
-def sweep(monkeypatch, network, retrying):
-    """The packets to each /24 and the seconds, if every address in `retrying` needs two answers."""
+def sweep(monkeypatch, network, canaries):
+    """The packets to each /24 and the seconds, if every address in `canaries` is probed twice more."""
     clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
     monkeypatch.setattr("scanner.processes.shared_state.time", clock)
     settings = ScanSettings(AddressSet.of(network), ports=(853,), probes=("initial",), rate=1000, seed=1)
@@ -27,21 +27,20 @@ def sweep(monkeypatch, network, retrying):
     while left or owed:
         while left and not shared.take(1):
             sent[(address := left.popleft())[2]] += 1
-            owed += [address] * 2 * (ip_address(address) in retrying)
-        answers = [owed.popleft() for _ in range(follow_ups.turn(len(owed)))]
-        follow_ups.note(answers)
-        sent.update(address[2] for address in answers)
+            owed += [address] * 2 * (ip_address(address) in canaries)
+        while owed and follow_ups.admits(owed[0]):
+            sent[owed.popleft()[2]] += 1
         clock.now += 0.001
     os.close(shared.descriptor)
     return sent, clock.now
 
 
-def test_a_public_prefix_that_retries_everywhere_gets_no_more_than_the_prefix_rate(monkeypatch):
+def test_a_public_prefix_full_of_canaries_gets_no_more_than_the_prefix_rate(monkeypatch):
     sent, seconds = sweep(monkeypatch, "8.8.0.0/22", AddressSet.of("8.8.1.0/24"))
     assert sent == {0: 256, 1: 768, 2: 256, 3: 256}
     assert 80 < 768 / seconds <= 100
 
 
-def test_answers_count_as_probes_and_reserved_prefixes_cost_nothing_more(monkeypatch):
+def test_they_count_as_probes_and_reserved_prefixes_cost_nothing_more(monkeypatch):
     sent, seconds = sweep(monkeypatch, "127.8.0.0/22", AddressSet.of("127.8.0.0/22"))
     assert sent.total() / seconds == pytest.approx(1000, rel=0.01)

@@ -91,7 +91,7 @@ class ProxyMethod(Method):
             return replace(detour, opening=1000 * (tunnel.opening or 0), own=own)
         # A cached answer is ready at once, so one that comes after HANDSHAKE_DONE has waited for our
         # Finished. Of an answer that had to be resolved first, its coming late proves nothing.
-        late = isinstance(client, QuicClient) and client.zero_rtt and client.engine.confirmed
+        late = isinstance(client, QuicClient) and client.zero_rtt and client.confirmed
         return replace(detour, held_back=late and not self._settings.cache_miss)
 
     async def _exits_resolver(self, answer: dns.message.Message) -> float | None:

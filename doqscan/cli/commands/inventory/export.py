@@ -8,7 +8,7 @@ import click
 from blocklists.addresses import Address
 from doqscan.cli.base import command, location, run_async, typed
 from doqscan.cli.export_flags import export_filters, listing_options, shown_columns
-from doqscan.cli.options import Output, allow_reserved_option, blocklist_option, output_options
+from doqscan.cli.options import Output, allow_reserved_option, blocklist_option, output_options, source_option
 from doqscan.inventory.reading.export import LINE_FORMATS, Export
 from doqscan.inventory.reading.selection import Filters, Resolver
 from doqscan.inventory.reading.trends import open_for_reading
@@ -26,6 +26,7 @@ from doqscan.inventory.reading.trends import open_for_reading
 )
 @blocklist_option
 @allow_reserved_option
+@source_option
 @output_options(*LINE_FORMATS)
 def cli(
     filters: Filters,
@@ -33,12 +34,13 @@ def cli(
     resolver: str | None,
     blocklist: Sequence[str],
     allow_reserved: bool,
+    source_ip: Sequence[str],
     output: Output,
 ) -> None:
     """Print the verified resolvers of a week.
 
     Rows are in order of address and port, and opted-out addresses are left out. `list` is one address a
-    line; `dnsproxy` and `stamps` are upstreams for DNS clients. The exclusions apply only to --resolver.
+    line; `dnsproxy` and `stamps` are upstreams for DNS clients. Exclusions and -S are only for --resolver.
     """
     listing["columns"] = shown_columns(listing["columns"], output)
     export = Export(output.format, filters, **listing)
@@ -51,7 +53,7 @@ def cli(
         from doqscan.exclusions.settings import GateSettings
         from doqscan.lookup import Names, parse_resolver
 
-        settings = GateSettings(allow_reserved=allow_reserved, blocklists=blocklist)
+        settings = GateSettings(allow_reserved=allow_reserved, blocklists=blocklist, source_ip=source_ip)
         async with opened(settings.build(location())) as gate:
             return await Names(gate, parse_resolver(resolver) if resolver else None).all(names)
 

@@ -21,6 +21,7 @@ from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory import optouts
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.probed import last_contact
 from doqscan.jobs.weekly.withdraw import withdraw_optouts
 
 log = logging.getLogger(__name__)
@@ -156,8 +157,8 @@ def check(address: str, gate_settings: GateSettings, output: Output) -> None:
 
     async def ask(inventory: Inventory) -> tuple[list[dict[str, Any]], dict[str, Any]]:
         entries = await optouts.overlapping(inventory, (ip, ip))
-        contact = await inventory.queries.last_contact(inventory.pool, ip=ip)
-        return [entry | {"by": f"opt-out {entry['id']}"} for entry in entries], dict(contact)
+        contact = await last_contact(inventory, ip)
+        return [entry | {"by": f"opt-out {entry['id']}"} for entry in entries], contact
 
     entries, contact = _reading(ask) or ([], {})
     gate = gate_settings.build(location())

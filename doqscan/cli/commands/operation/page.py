@@ -6,9 +6,10 @@ from pathlib import Path
 import click
 
 from blocklists.errors import InputError
+from blocklists.origin import parse_sources
 from doqscan.cli.base import command
 from doqscan.cli.flags import bundle, flags_of
-from doqscan.cli.options import contact_option
+from doqscan.cli.options import contact_option, source_option
 from doqscan.cli.scan_flags import ports_option, probe_option, scout_option, scout_port_option
 from doqscan.cli.verify_flags import audit_option
 from doqscan.operations.infopage import Identity, write_page
@@ -29,6 +30,7 @@ identity_options = bundle(
 @click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
 @contact_option
 @identity_options
+@source_option
 @ports_option
 @probe_option
 @scout_option
@@ -38,6 +40,7 @@ def cli(
     folder: Path,
     contact: str | None,
     identity: Identity,
+    source_ip: tuple[str, ...],
     ports: tuple[int, ...],
     probes: tuple[str, ...],
     scout: bool,
@@ -50,5 +53,6 @@ def cli(
     """
     if not contact:
         raise InputError("the page needs --contact, the URL at which it will be served")
+    identity = identity.sending_from(parse_sources(source_ip).values())
     write_page(folder, identity, contact, ports, probes, scout_port if scout else None, audit)
     log.info("wrote index.html and .well-known/probing.txt in %s", folder)

@@ -18,14 +18,15 @@ from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import resolver_option
 from doqscan.cli.export_flags import configured_lists
 from doqscan.cli.flags import bundle, flags_of
+from doqscan.cli.messages import warn_of_refusals
 from doqscan.cli.options import DURATION, Output, gate_options, output_options, publish_option
 from doqscan.cli.run_display import TERMINAL
-from doqscan.cli.scan_display import show_plan
+from doqscan.cli.scan_display import sending_checks, show_plan
 from doqscan.cli.scan_flags import scan_options
 from doqscan.cli.verify_flags import run_verify_options
 from doqscan.exclusions.settings import GateSettings
 from doqscan.jobs.job import Job
-from doqscan.jobs.weekly.routine import Routine, Stage, plan_week
+from doqscan.jobs.weekly.routine import Routine, plan_week
 from doqscan.jobs.weekly.week import run_week
 from doqscan.operations.infopage import Identity
 from scanner.settings import ScanSettings
@@ -106,10 +107,11 @@ def cli(
     job = Job(scan, verify_settings, gate_settings.downloaded(location()), tuple(geo))
     if verify_settings.audit_notice:
         log.info("%s", verify_settings.audit_notice)
+    routine = replace(routine, identity=identity)
     if dry_run:
-        _preview(run_async(plan_week(location(), job, routine, day)), output)
+        _preview(job, routine, day, output)
         return
-    summary = run_async(run_week(location(), job, replace(routine, identity=identity), TERMINAL, day, accept))
+    summary = run_async(run_week(location(), job, routine, TERMINAL, day, accept))
     output.write(list(summary), [summary])
     if summary["suspect"]:
         raise DoqscanError(
@@ -128,8 +130,12 @@ def _targets(scan: ScanSettings, configured: Sequence[str]) -> AddressSet:
         raise InputError(f"targets: {error}") from None
 
 
-def _preview(stages: Sequence[Stage], output: Output) -> None:
+def _preview(job: Job, routine: Routine, day: date | None, output: Output) -> None:
+    with job.gate.build(location()) as gate:
+        stages = run_async(plan_week(location(), job.scan, routine, gate, day))
+        for stage in stages:
+            show_plan(stage.plan, stage.scan.unsharded())
+        here = [] if routine.distribute else sending_checks(stages[-1].scan, gate)
+        warn_of_refusals([*routine.checks(stages, gate), *here])
     rows = [{"stage": stage.name, "partial": stage.partial, **stage.plan.to_json()} for stage in stages]
-    for stage in stages:
-        show_plan(stage.plan, stage.scan.unsharded())
     output.write(list(rows[0]), rows)

@@ -56,8 +56,8 @@ def cli(
 
     async def work() -> None:
         async with open_inventory(location()) as inventory:
-            async with opened(machine.lists.build(location())):
-                pass  # a bad list stops the worker now, and not at its first job
+            async with opened(machine.lists.build(location())) as gate:
+                gate.require_source_ips()  # this and a bad list stop the worker now, and not at its first job
             await Worker(inventory, machine, programs).run()
 
     run_async(work())

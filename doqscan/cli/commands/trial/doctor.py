@@ -5,7 +5,7 @@ from dataclasses import asdict, fields
 from blocklists.errors import DoqscanError
 from doqscan.cli.base import command, location, run_async
 from doqscan.cli.campaign import browser_option
-from doqscan.cli.options import Output, output_options
+from doqscan.cli.options import Output, output_options, source_option
 from doqscan.cli.scan_flags import (
     bandwidth_option,
     ports_option,
@@ -24,6 +24,7 @@ from scanner.plan import SYN_WIRE_BYTES, WIRE_BYTES, asked_rate
 @rate_option
 @bandwidth_option
 @sender_option
+@source_option
 @scout_option
 @scout_port_option
 @browser_option
@@ -33,6 +34,7 @@ def cli(
     rate: float | None,
     bandwidth: float | None,
     sender: str,
+    source_ip: tuple[str, ...],
     scout: bool,
     scout_port: int,
     browser: str | None,
@@ -44,7 +46,8 @@ def cli(
     failure.
     """
     rate = asked_rate(rate, bandwidth, (SYN_WIRE_BYTES if scout else WIRE_BYTES)[4])
-    checks = run_async(examine(location(), rate, (scout_port,) if scout else ports, sender, browser, scout))
+    ports = (scout_port,) if scout else ports
+    checks = run_async(examine(location(), rate, ports, sender, browser, scout, source_ip))
     if output.format == "table":  # a remedy is a command to copy, too long for a column
         with output.open() as stream:
             for check in checks:

@@ -18,7 +18,7 @@ from doqscan.cli.base import command, location, run_async
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import resolver_option
 from doqscan.cli.flags import bundle, flags_of
-from doqscan.cli.messages import counted
+from doqscan.cli.messages import counted, warn_of_refusals
 from doqscan.cli.options import FILE, Output, gate_options, output_options
 from doqscan.exclusions.gate import opened
 from doqscan.exclusions.settings import GateSettings
@@ -147,8 +147,10 @@ def cli(
             raise InputError("the input has no upstream")
         async with opened(gate):
             if dry_run:
+                warn_of_refusals([gate.require_source_ips])
                 _show_plan(list(upstreams.values()), gate, output)
             else:
+                gate.require_source_ips()
                 # Before anything listens, so that no look-up can come to the stub itself.
                 found = await located(list(upstreams.values()), gate, Lookup(gate, resolver))
                 await _serve(settings, found, gate, output)

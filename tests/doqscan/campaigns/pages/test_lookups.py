@@ -168,3 +168,15 @@ async def test_the_listener_answers_in_parallel_and_only_on_its_secret_path():
         writer.transport.abort()
     assert statuses == {1: b"200", 3: b"200", 5: b"400", 7: b"404"}
     assert bodies == {1: b"first" * 5000, 3: b"second" * 5000, 5: b""}
+
+
+async def test_the_browser_gets_no_address_that_it_would_reach_from_another_source(sealed):
+    with Gate(allow_reserved=True, source_ip="127.0.0.1") as gate:
+        lookups, _ = through(gate, "A 127.9.0.1", "AAAA ::1")
+        assert (await ask(lookups), await ask(lookups, kind="AAAA")) == (["127.9.0.1"], [])
+        lookups.check()
+    with Gate(allow_reserved=True, source_ip="127.7.7.7") as gate:
+        lookups, _ = through(gate, "A 127.9.0.1")
+        assert await ask(lookups) == []
+        with pytest.raises(InputError, match=r"cannot be bound to 127\.7\.7\.7, .* from 127\.0\.0\.1"):
+            lookups.check()

@@ -145,7 +145,7 @@ async def test_many_public_addresses_need_a_contact(inventory):
             Measurement(many, settings, gate, "here", print)
         with pytest.raises(InputError, match="--contact"):
             await create_campaign(inventory, many, settings, gate, ["here"])
-    with Gate(contact="https://scan.example.org/") as gate:
+    with Gate(contact="https://192.0.2.10/") as gate:
         Measurement(many, settings, gate, "here", print)
 
 

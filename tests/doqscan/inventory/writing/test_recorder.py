@@ -50,14 +50,14 @@ async def test_a_resumed_shard_gets_its_state_back_and_repeats_are_stored_once(i
     shard = await load_shard(inventory, scan_id, 0)
     assert (shard.settings, shard.targets, shard.only) == ({"rate": 5}, AddressSet.of(NETWORK), only)
     assert (shard.position, shard.counters, shard.state) == ({"at": 9}, {"sent": 9}, "interrupted")
-    assert shard.unverified == [(address(2), 853), (address(3), 853)]
+    assert list(shard.unverified) == [(address(2), 853), (address(3), 853)]
 
     async with Recorder(inventory, scan_id) as recorder:
         recorder.add_responders(map(responder, [3, 4]))
         recorder.add_records(map(record, [1, 2, 3, 4]))
         await recorder.finish("finished")
     assert await rows(inventory, STORED) == [(4, 5, "finished")]
-    assert (await load_shard(inventory, scan_id, 0)).unverified == []
+    assert list((await load_shard(inventory, scan_id, 0)).unverified) == []
 
 
 @pytest.mark.parametrize("scan_id", [5, -1, 10**30])
@@ -152,7 +152,7 @@ async def test_a_database_that_hangs_and_a_second_ctrl_c_lose_nothing(inventory,
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(recorder.finish("interrupted"), 0.3)
     assert await spooled(home)
-    assert (await load_shard(inventory, 1, 0)).unverified == [(address(1), 853)]
+    assert list((await load_shard(inventory, 1, 0)).unverified) == [(address(1), 853)]
 
 
 @pytest.mark.long

@@ -1,7 +1,6 @@
-"""The order of the backlog, the quarantine, and who is asked again in which way."""
+"""The order of the backlog, the quarantine, and whose the known resolvers are."""
 
 import math
-import random
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 
@@ -9,26 +8,16 @@ import pytest
 
 from blocklists.sets import AddressSet
 from doqscan.jobs.backlog import Backlog, Rank
-from doqscan.jobs.intake import Intake
+from doqscan.jobs.intake import CROWD, Intake
 from doqscan.jobs.job import Job
+from doqscan.jobs.known import known_in_shard
 from doqscan.jobs.outages import Quarantine
-from doqscan.jobs.second_tries import (
-    EndpointPile,
-    count,
-    each_endpoint,
-    known_in_shard,
-    probing_again,
-    split_off_crowds,
-)
-from scanner.plan import plan_for
 from scanner.settings import ScanSettings
-from tests.doqscan.jobs.test_intake import CLOSE, FOREIGN, reply
+from tests.doqscan.jobs.test_intake import FOREIGN, reply
 from tests.inventories import address, record, scan
 from verifier.record import Endpoint, Failure, ProtocolResult, Record, Status
 from verifier.settings import VerifySettings
 from verifier.target import Target
-
-SILENT = {"reply": "retry", "after_retry": "silent"}
 
 
 def intake(known=(), survey="resolvers"):
@@ -37,18 +26,16 @@ def intake(known=(), survey="resolvers"):
 
 
 def test_the_likeliest_resolvers_leave_the_backlog_first():
-    replies = [
-        reply("127.9.0.1", **FOREIGN),
-        reply("127.9.0.2", reply="version_negotiation", versions=("v2",)),
-        reply("::3", reply="retry", after_retry="initial"),
-        reply("127.9.0.4"),
-        reply("127.9.0.5", **SILENT),
-    ]
+    crowd = [reply(f"127.9.{n}.1", reply="retry") for n in range(CROWD + 2)]
+    unlike = [reply("127.9.0.2"), reply("127.9.0.3", 784, reply="retry"), reply("127.8.0.1", reply="retry")]
+    settled, known = reply("127.9.0.4", **FOREIGN), reply("127.9.0.5", reply="retry")
     backlog = Backlog()
-    for target, rank in intake(["127.9.0.5"], "all").sort(replies, 0).targets.items():
+    for target, rank in (
+        intake(["127.9.0.5"], "all").sort([settled, *crowd, *unlike, known], 0).targets.items()
+    ):
         backlog.add(target, rank)
-    order = [str(backlog.pop().ip) for _ in range(len(backlog))]
-    assert order == ["127.9.0.5", "::3", "127.9.0.4", "127.9.0.2", "127.9.0.1"]
+    order = [backlog.pop().ip for _ in range(len(backlog))]
+    assert order == [each.ip for each in (known, *crowd[:CROWD], *unlike, *crowd[CROWD:], settled)]
 
 
 def test_the_backlog_gives_back_what_it_was_given():
@@ -56,20 +43,8 @@ def test_the_backlog_gives_back_what_it_was_given():
     targets = [Target(ip, 65535), Target(ip, 1, likely_name="a.test"), Target(address(1), 1, designated=True)]
     backlog = Backlog()
     for target in targets:
-        backlog.add(target, Rank.UNCLEAR)
+        backlog.add(target, Rank.ISOLATED)
     assert [backlog.pop() for _ in targets] == targets
-
-
-def test_silence_after_a_retry_settles_only_at_the_last_try_and_a_refusal_at_once():
-    sorter, silent = intake(), reply("127.9.0.1", **SILENT)
-    refusing = reply("127.9.0.2", reply="retry", after_retry="close", **CLOSE)
-    lost = reply("127.9.0.3", probe="zero", reply="version_negotiation")
-    first = sorter.sort([silent, refusing, lost], math.inf)
-    assert (first.silent, first.unasked, list(first.settled.values())) == ([silent], [lost], [[refusing]])
-    sorter.forget_settled()
-    sorter.silence_settles = True
-    last = sorter.sort([silent], 0)
-    assert (last.silent, list(last.settled.values())) == ([], [[silent]])
 
 
 def test_a_crowd_that_fills_a_large_network_is_surveyed_only_in_part():
@@ -104,42 +79,6 @@ def test_a_survey_that_another_port_made_is_judged_by_its_own_time(outage, worke
     quarantine, record = Quarantine(timeout=5), made(1000 * settled, survey_span=(10, 15))
     assert quarantine.holds(record, 100, settled)
     assert list(quarantine.release(100, [outage])) == [(record, worked)]
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("seed", range(5))
-def test_loners_and_crowds_are_together_all_who_were_silent(seed):
-    chance, pile = random.Random(seed), EndpointPile()
-    silent = {
-        Endpoint(ip_address(spelling.format(prefix, chance.randrange(256))), port)
-        for spelling in ("127.9.{}.{}", "2001:db8:{}::{}")
-        for prefix in range(10)
-        for port in (853, 784)
-        for _ in range(chance.randrange(20))
-    }
-    for endpoint in [*silent, *silent]:
-        pile.add(*endpoint)
-    everyone, known = pile.take(), chance.choice(sorted(silent, key=str))
-
-    def neighbours(one):
-        return sum(
-            str(other.ip).startswith(str(one.ip).rstrip("0123456789"))
-            for other in silent
-            if other.port == one.port
-        )
-
-    loners, crowds = split_off_crowds(everyone, 1000, [known])
-    assert set(loners) == {each for each in silent if neighbours(each) <= 8} | {known}
-    assert set(each_endpoint(crowds)) == silent - set(loners)
-    few, more = split_off_crowds(everyone, 10)
-    assert len(few) <= 10 and len(few) + count(more) == len(silent)
-
-
-def test_second_probes_keep_to_one_shards_part_of_the_prefix_rate():
-    sweep = ScanSettings(AddressSet.of("11.0.0.0/8"), rate=0, shards=4, shard=3, seed=1, scout=True)
-    again = probing_again(sweep, {853: AddressSet.of("11.0.0.0/24")}, AddressSet.of("11.9.9.9"))
-    plan = plan_for(again, AddressSet())
-    assert (plan.probes, plan.rate) == (256, 25)
 
 
 async def test_each_known_resolver_in_the_targets_belongs_to_one_shard(inventory):
