@@ -41,7 +41,7 @@ def is_plain(target: Target) -> bool:
 
 
 def key_of(ip: Address, port: int) -> int:
-    """A set of these takes a third of the memory of a set of endpoints."""
+    """It takes a third of the memory of an endpoint."""
     return (int(ip) << 16 | port) << 1 | (ip.version == 6)
 
 

@@ -1,6 +1,7 @@
 """Sorts a scan's responders into those to verify, by rank, and those whose reply has settled them."""
 
-from collections import Counter, OrderedDict, deque
+import weakref
+from collections import Counter, OrderedDict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -13,6 +14,7 @@ from doqscan.jobs.backlog import Rank, endpoint_of, key_of
 from doqscan.jobs.job import Job
 from doqscan.jobs.ration import PLAIN_PLACES
 from scanner.updates import Responder
+from verifier.ledger import Ledger
 from verifier.prefixes import prefix_of
 from verifier.record import Endpoint, Record
 from verifier.settled import settled_fields
@@ -22,9 +24,6 @@ Names = Mapping[tuple[Address, int | None], str]
 Reply = tuple[str, tuple[str, ...]]  # its kind and its versions
 
 CROWD = 32  # more endpoints than this, alike in port and reply, in one /16 or /32 are hardly all resolvers
-# A block may settle millions, so only the latest are remembered, until their other probes' replies are in.
-# A reply that is later still costs at most a connection: the inventory keeps one record.
-_SETTLED_KEPT = 30_000
 # Addresses without a resolver that are surveyed in a /16 or /32. More of one crowd would tell nothing new.
 _SURVEYS_IN_A_NETWORK = 200
 
@@ -48,17 +47,16 @@ class Intake:
         self._patience = job.scan.reply_time if "initial" in job.scan.probes else 0.0
         self._held: OrderedDict[int, tuple[float, Responder]] = OrderedDict()
         self._unheard = {key_of(*endpoint) for endpoint in known}
-        self._seen: set[int] = set()  # those that went to the verifier
-        self._settled: deque[set[int]] = deque([set(), set()], maxlen=2)
+        self._seen = Ledger[None]()  # they may be millions
+        weakref.finalize(self, self._seen.close)
         self._alike: Counter[tuple[bytes, int, str]] = Counter()
         self._to_survey: dict[bytes, set[Address]] = {}
         self._surveys: Counter[bytes] = Counter()
 
     def admit(self, ip: Address, port: int, reply: str = "") -> tuple[Target, Rank] | None:
         """For a connection. None if the endpoint has been passed on."""
-        if self._is_passed_on(key := key_of(ip, port)):
+        if not self._is_new(key := key_of(ip, port)):
             return None
-        self._seen.add(key)
         target = Target(ip, port, likely_name=self._name(ip, port))
         if target.likely_name or key in self._unheard:
             self._unheard.discard(key)
@@ -82,7 +80,7 @@ class Intake:
             elif responder.probe == "initial":
                 self._held.pop(key, None)
                 self._settle(key, responder, result)
-            elif not self._is_passed_on(key):
+            else:
                 self._held.setdefault(key, (now + self._patience, responder))
         while self._held and next(iter(self._held.values()))[0] <= now:
             key, (_, responder) = self._held.popitem(last=False)
@@ -100,22 +98,18 @@ class Intake:
         return ip in chosen
 
     def _settle(self, key: int, responder: Responder, result: Sorted) -> None:
-        if self._is_passed_on(key):
+        if not self._is_new(key):
             return
         ip, port, reply = responder.ip, responder.port, (responder.reply, responder.versions)
         self._unheard.discard(key)
         if self.may_be_surveyed(ip):
             verdict = Record(ip=ip, port=port, time=responder.time, **_fields(reply) or {})
             result.targets[Target(ip, port, verdict=verdict)] = Rank.BYSTANDER
-            self._seen.add(key)
-            return
-        result.settled.setdefault(reply, []).append(responder)
-        if len(self._settled[1]) >= _SETTLED_KEPT:
-            self._settled.append(set())
-        self._settled[1].add(key)
+        else:
+            result.settled.setdefault(reply, []).append(responder)
 
-    def _is_passed_on(self, key: int) -> bool:
-        return key in self._seen or key in self._settled[0] or key in self._settled[1]
+    def _is_new(self, key: int) -> bool:
+        return self._seen.add(key.to_bytes(19).lstrip(b"\0"))
 
     def _name(self, ip: Address, port: int) -> str | None:
         return self._names.get((ip, port)) or self._names.get((ip, None)) if self._names else None

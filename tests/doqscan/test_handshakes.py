@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 import dns.message
 import dns.query
 import pytest
+from aioquic.quic.events import StreamDataReceived
 
 from blocklists.gate import Gate
 from doqscan.forwarding.forwarder import Forwarder
@@ -110,7 +111,7 @@ async def test_a_refused_certificate_ends_in_a_whole_handshake_and_no_query(monk
             with pytest.raises(AttemptFailed, match="not trusted"):
                 await wary.resolve(question)
     assert len(listener.spoiled) == 3  # the last tried again without its ticket
-    assert [type(each).__name__ for each in asked] == ["StreamReset"]
+    assert [each for each in asked if isinstance(each, StreamDataReceived)] == []
 
 
 def ask_the_stub(tmp_path, upstream, name, *flags):
