@@ -8,7 +8,6 @@ from ipaddress import ip_address
 
 from blocklists.addresses import Address
 from blocklists.reserved import RESERVED
-from blocklists.sets import AddressSet
 from scanner.matching.findings import Canary
 
 MOST = 256
@@ -41,10 +40,6 @@ class Canaries:
         seeds = [(ip, port) for ip, port in endpoints if (ip.packed, port) not in self._perches]
         for ip, port in random.sample(seeds, min(len(seeds), max(_MOST_SEEDS - len(self._perches), 0))):
             self._add(Canary(ip.packed, port, "initial"))
-
-    @property
-    def addresses(self) -> AddressSet:
-        return AddressSet.of(*(ip_address(address) for address, _ in self._perches))
 
     def proven(self) -> list[Canary]:
         """One endpoint of each host that has replied."""

@@ -29,11 +29,8 @@ async def check_sparingly(
     if ration and record.verified:
         await ration.give_back(target.ip)
     for_name = record.failure in REJECTIONS and not record.server_name
-    if (
-        any(record.protocols.values())
-        or not record.conclusive
-        or not (everyone or for_name or target.verdict)
-    ):
+    wanted = everyone or for_name or target.verdict
+    if any(record.protocols.values()) or not record.conclusive or not wanted:
         return record
     again = target if for_name else replace(target, verdict=record)
     if ration is None:

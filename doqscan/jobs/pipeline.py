@@ -19,7 +19,7 @@ from doqscan.inventory.writing.recorder import Recorder
 from doqscan.jobs.designated import ask_targets
 from doqscan.jobs.intake import Intake, record_template
 from doqscan.jobs.job import Job
-from doqscan.jobs.verdicts import Verdicts, is_silence
+from doqscan.jobs.verdicts import Verdicts, is_silence, lacks_survey
 from scanner.plan import make_plan
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
@@ -212,9 +212,7 @@ class Pipeline:
     def _conclude(self, record: Record) -> None:
         if Endpoint(record.ip, record.port) in self._missed and is_silence(record):
             pass  # it stays what it was without a record: covered, and not found
-        elif record.conclusive and not (
-            record.verified or record.certificate or any(record.protocols.values())
-        ):
+        elif lacks_survey(record) and not record.certificate:
             self._recorder.add_alike(record.to_json(), [record])
         else:
             self._recorder.add_records([record.to_json()])

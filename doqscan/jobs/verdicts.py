@@ -37,6 +37,11 @@ def is_silence(record: Record) -> bool:
     return not record.verified and record.failure in _SILENCES
 
 
+def lacks_survey(record: Record) -> bool:
+    """Whether it is no resolver, and its other protocols were not probed."""
+    return record.conclusive and not record.verified and not any(record.protocols.values())
+
+
 class Verdicts:
     """Gives each final record to `conclude`. It works beside a scan, which watches the path.
 
@@ -146,7 +151,7 @@ class Verdicts:
             self._asked.add(key)
             self._next_round.add(target)
             self._rests |= self._may_be_deaf(record)
-        elif target.verdict is None and _lacks_survey(record) and self._may_be_surveyed(record.ip):
+        elif target.verdict is None and lacks_survey(record) and self._may_be_surveyed(record.ip):
             self._waiting.add(replace(target, verdict=record, again=True), Rank.BYSTANDER)
         else:
             self._asked.discard(key)
@@ -155,7 +160,3 @@ class Verdicts:
     def _may_be_deaf(self, record: Record) -> bool:
         unheard = (record.failure, record.stage) == (Failure.TIMEOUT, Stage.CONNECT)
         return unheard and record.time < self._awake_at
-
-
-def _lacks_survey(record: Record) -> bool:
-    return record.conclusive and not record.verified and not any(record.protocols.values())

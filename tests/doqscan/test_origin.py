@@ -221,6 +221,7 @@ NO_ROUTE = "no target can be reached"
             ["weekly", PUBLIC, "--config", ROOT / "ops/doqscan.toml"],
             ["example domain", "needs operator", NO_ROUTE],
         ),
+        (["run", LAB, "--allow-reserved", "--geo", "absent"], ["absent: cannot read it"]),
         (["measure", "11.0.0.1", "--contact", "mailto:a@example.org"], ["example domain"]),
         (["stub", "--upstream", "11.0.0.1", "-S", NOT_OURS], ["no connection can leave"]),
     ],

@@ -224,8 +224,8 @@ class Dialer:
             await self.gate.wait()
             return None
         finally:
-            async with client:  # also when cancelled
-                self._limits.open -= 1
+            self._limits.open -= 1
+            await client.finish()
             self._prefixes.end(call.endpoint.ip, call.protocol, client.link.packets, client.link.elapsed)
             if isinstance(client, DoqClient) and client.started is not None:
                 self.drew_retry |= client.engine.retried

@@ -73,7 +73,7 @@ class Exchange:
 
 
 class Client(ABC, Generic[L]):
-    """One connection: `connect`, `query` any number of times in turn, `finish`, and always `close`.
+    """One connection: `connect`, `query` any number of times in turn, and always `finish` or `close`.
 
     These raise AttemptFailed, whatever the server sends, or Paused. What was learned stays readable
     afterwards. The connection makes progress only during a call, and never retries by itself.
@@ -174,9 +174,9 @@ class Client(ABC, Generic[L]):
             return False
 
     async def finish(self) -> None:
-        """Lets the server end its side of the handshake. Some never recover from a broken one."""
+        """Closes once the server has confirmed the handshake. Some never recover from a broken one."""
         until, cancelled = monotonic() + _TO_FINISH + 10 * (self.rtt or 0), None
-        with suppress(AttemptFailed, Paused), self._failures():
+        with self, suppress(AttemptFailed, Paused), self._failures():
             try:
                 await self._finish_handshake(until)
             except asyncio.CancelledError as error:
@@ -203,8 +203,7 @@ class Client(ABC, Generic[L]):
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        with self:
-            await self.finish()
+        await self.finish()
 
     @property
     def _keepalive(self) -> bool:

@@ -4,6 +4,7 @@ import logging
 import socket
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import click
 
@@ -12,12 +13,14 @@ from doqscan.cli.commands.discovery.scan import typed_settings
 from doqscan.cli.commands.inventory.enrich import geo_option
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.flags import bundle, flags_of
+from doqscan.cli.messages import warn_of_refusals
 from doqscan.cli.options import DATE, Output, gate_options, output_options
 from doqscan.cli.run_display import TERMINAL
 from doqscan.cli.scan_display import preview
 from doqscan.cli.scan_flags import no_target, scan_options
 from doqscan.cli.verify_flags import run_verify_options
 from doqscan.exclusions.settings import GateSettings
+from doqscan.formats.geo import open_databases
 from doqscan.jobs.job import Job
 from doqscan.jobs.run import Request, plan_run, run
 from scanner.settings import ScanSettings
@@ -92,6 +95,8 @@ def cli(
     if dry_run or list_targets:
         job, position = run_async(plan_run(location(), job, request))
         preview(job.scan, job.gate.build(location()), output, list_targets, position)
+        if not list_targets:
+            warn_of_refusals([partial(open_databases, job.geo)])
         if job.verify.audit_notice and not list_targets:
             logging.getLogger(__name__).info("%s", job.verify.audit_notice)
         return

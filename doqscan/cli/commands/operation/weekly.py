@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from typing import Any
 
 import click
@@ -25,6 +26,7 @@ from doqscan.cli.scan_display import sending_checks, show_plan
 from doqscan.cli.scan_flags import scan_options
 from doqscan.cli.verify_flags import run_verify_options
 from doqscan.exclusions.settings import GateSettings
+from doqscan.formats.geo import open_databases
 from doqscan.jobs.job import Job
 from doqscan.jobs.weekly.routine import Routine, plan_week
 from doqscan.jobs.weekly.week import run_week
@@ -136,6 +138,6 @@ def _preview(job: Job, routine: Routine, day: date | None, output: Output) -> No
         for stage in stages:
             show_plan(stage.plan, stage.scan.unsharded())
         here = [] if routine.distribute else sending_checks(stages[-1].scan, gate)
-        warn_of_refusals([*routine.checks(stages, gate), *here])
+        warn_of_refusals([*routine.checks(stages, gate), *here, partial(open_databases, job.geo)])
     rows = [{"stage": stage.name, "partial": stage.partial, **stage.plan.to_json()} for stage in stages]
     output.write(list(rows[0]), rows)

@@ -19,7 +19,7 @@ from doqscan.cli.column import given_column
 from doqscan.cli.config import FlagOnly
 from doqscan.cli.endpoints import EndpointInput
 from doqscan.cli.flags import bundle, flags_of
-from doqscan.cli.messages import counted
+from doqscan.cli.messages import counted, warn_of_refusals
 from doqscan.cli.options import DURATION, FILE, PORTS, gate_options, output_options
 from doqscan.formats.rankings import read_ranking
 from scanner.quic import DOQ_PORTS
@@ -107,6 +107,8 @@ def cli(
     orders.check_vantages()
     listed = [] if file is None else read_ranking(file, top or MAX_PAGES + 1, page_url, given_column())
     settings = PageSettings(pages=(*urls, *listed), **method)
+    if orders.dry_run and not orders.distribute:
+        warn_of_refusals([lambda: find_programs(browser, ca_file)])
     kind = Pages(None if orders.distribute or orders.dry_run else find_programs(browser, ca_file))
     given = EndpointInput(resolvers, resolver_file, ports, by_column=False)
     source = campaign.given_in(given) if saved is None else saved
