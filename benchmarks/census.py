@@ -90,7 +90,7 @@ def recall() -> None:
 
 def bytes_() -> None:
     size = "SELECT pg_database_size(current_database()) AS bytes"
-    block = Block("127.55.0.0/18", Answer.RETRY_CLOSE)  # its record is longer than that of a silent one
+    block = Block(answer=Answer.RETRY_CLOSE)  # its record is longer than that of a silent one
     for probes in ("initial", "zero,initial"):
         with new_home() as home, serving([], block=block):
             before = home.row(size)["bytes"]

@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks import scanner_rig as rig
 from benchmarks.scanner_rig import Row
 from benchmarks.table import heading, show
-from scanner.probes.kinds import PROBES
+from scanner.probes.kinds import CLOSES, PROBES
 from tests.scanner.hosts import SERVER_ID, listen, server_initial
 
 
@@ -115,7 +115,7 @@ def replies(folder: Path) -> Iterator[Row]:
     lost = answered - ((folder / "rows").read_bytes().count(b"\n") - 1)
     result = f"{lost} of {answered:,} lost at {rate:,.0f} a second"
     yield "Replies at 20,000 a second while sending", "none lost", result, lost == 0 and rate > 19_600
-    yield "Their connections closed", "all", f"{closed:,}", closed == len(times)
+    yield "Their connections closed", "all, twice", f"{closed / CLOSES:,.0f}", closed == CLOSES * len(times)
 
 
 def _answer(server: socket.socket) -> tuple[list[float], int, int]:

@@ -115,7 +115,9 @@ def _source_addresses(sources: Mapping[int, Address], uplinks: dict[int, Route |
         try:
             require_own(source)
         except DoqscanError:
-            yield Check(name, FAILED, f"no connection can leave from {source}", "give -S one of `ip address`")
+            yield Check(
+                name, FAILED, f"no connection can leave from {source}", "pick one that `ip address` lists"
+            )
             continue
         if route := _uplink(version, sources):
             yield Check(name, OK, f"everything leaves from {source}, through {route.interface}")
