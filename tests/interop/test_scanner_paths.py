@@ -7,9 +7,10 @@ import subprocess
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
 
 import pytest
-from scapy.layers.inet import ICMP, IP, UDP
+from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.inet6 import ICMPv6DestUnreach
 from scapy.layers.l2 import ARP
 
@@ -67,7 +68,7 @@ async def test_both_families_are_found_and_closed_and_get_no_icmp_error(there, s
         updates = await finish(scan(*targets, sender=sender, rate=2000, cooldown=2))
     closed = [one.ip for one in hosts.arrivals if one.is_close]
     assert found_ips(updates) == sorted(set(closed)) == ips(*targets)
-    assert len(closed) == 512 + updates[-1].counters.canaries
+    assert len(closed) == 2 * (512 + updates[-1].counters.canaries)
     assert {one.source for one in hosts.arrivals} == {NEAR, NEAR6}
     assert not [frame for frame in frames if ICMP in frame or ICMPv6DestUnreach in frame]
     assert {frame[ARP].pdst for frame in frames if ARP in frame and frame[ARP].op == 1} == {GATEWAY}
@@ -203,6 +204,18 @@ async def test_a_neighbour_needs_its_mac_for_the_packet_path(there):
         path = {"interface": "near", "gateway_mac": GATEWAY_MAC, "source_ip": "198.18.0.9"}
         assert found_ips(await finish(scan(GATEWAY, sender="packet", **path))) == [GATEWAY]
     assert hosts.arrivals[0].source == "198.18.0.9"
+
+
+@both_paths
+def test_a_run_leaves_from_the_given_address_of_each_family(there, doqscan, sender):
+    sources = {4: "198.18.0.7", 6: "2001:db8::7"}
+    # The kernel would pick neither: one is a secondary address, and the other is deprecated.
+    ip(f"addr add {sources[4]}/24 dev near\naddr add {sources[6]}/64 dev near nodad preferred_lft 0")
+    flags = ("-S", sources[4], "-S", sources[6], "--sender", sender, "-c", 2, "--timeout", 0.3)
+    with far_hosts(there, handshaking), capturing(there) as frames:
+        doqscan("run", "198.19.0.1", "2001:db8:1::1", "-p", 853, "--allow-reserved", *flags)
+    sent = [frame.payload for frame in frames if UDP in frame or TCP in frame]
+    assert {(packet.src, TCP in packet) for packet in sent} == set(product(sources.values(), (False, True)))
 
 
 async def test_udp_can_be_tied_to_an_interface_beside_loopback_targets(there):
