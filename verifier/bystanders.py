@@ -22,15 +22,18 @@ class Ration(Protocol):
 
 
 async def check_sparingly(
-    check: Callable[[Target], Awaitable[Record]], everyone: bool, ration: Ration | None, target: Target
+    check: Callable[[Target], Awaitable[Record]], ration: Ration | None, target: Target
 ) -> Record:
-    """Without `everyone`, a bystander is surveyed only if it comes with its verdict, or may want a name."""
+    """A bystander is surveyed only if it comes with its verdict, or may want a name."""
     record = target.verdict or await check(replace(target, spare=True))
     if ration and record.verified:
         await ration.give_back(target.ip)
+    if any(record.protocols.values()) or not record.conclusive:
+        return record
+    if record.verified:  # only at last, by a name from another of its ports
+        return await check(replace(target, verdict=record))
     for_name = record.failure in REJECTIONS and not record.server_name
-    wanted = everyone or for_name or target.verdict
-    if any(record.protocols.values()) or not record.conclusive or not wanted:
+    if not (for_name or target.verdict):
         return record
     again = target if for_name else replace(target, verdict=record)
     if ration is None:

@@ -44,7 +44,7 @@ async def verify(
         prober = Workers(settings, gate) if settings.workers > 1 else Prober(settings, gate, authorities)
         check: Callable[[Target], Awaitable[Record]] = prober.check
         if settings.surveys and "doq" in settings.protocols and (ration or settings.survey != "all"):
-            check = partial(check_sparingly, check, settings.survey == "all", ration)
+            check = partial(check_sparingly, check, ration)
         async with (
             prober,
             aclosing(admission.given(endpoints)) as targets,

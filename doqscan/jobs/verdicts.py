@@ -108,8 +108,7 @@ class Verdicts:
 
     async def _verify(self) -> None:
         """A verifier of its own, since one remembers what it has asked, and what the answer was."""
-        settings = replace(self.settings, survey="resolvers")
-        async with aclosing(verify(self._targets(), settings, self._gate, self._ration)) as records:
+        async with aclosing(verify(self._targets(), self.settings, self._gate, self._ration)) as records:
             async for record in records:
                 target = self._details.get(key := key_of(record.ip, record.port))
                 self._surveyed.discard(key)

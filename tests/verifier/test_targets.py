@@ -93,6 +93,15 @@ async def test_survey_resolvers_spares_all_but_resolvers_and_those_that_want_a_n
     assert {(protocol, port) for _, ip, protocol, port in wire.packets if ip in spared} == {(17, 853)}
 
 
+async def test_a_port_that_is_verified_by_the_name_of_another_is_surveyed_too():
+    ip = "127.53.9.20"
+    with serving([Host(ip, ports=(784,), needs_name=True), Host(ip, protocols=DO53)]):
+        ports = (Target(ip_address(ip), port) for port in (784, 853))
+        records = await verified(*ports, protocols=("doq", "do53_udp"), basic=True, survey="resolvers")
+    found = {r.port: (r.status, r.protocols["do53_udp"] and r.protocols["do53_udp"].status) for r in records}
+    assert found == dict.fromkeys((784, 853), ("resolves", "resolves"))
+
+
 async def test_a_settled_verdict_is_the_one_that_a_connection_gives():
     (record,) = await verified(target("foreign"))
     assert replace(record, **settled_fields("version_negotiation", ("0xfaceb002", "0x51303530"))) == record
