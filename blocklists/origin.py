@@ -40,9 +40,11 @@ def parse_sources(given: str | Iterable[str] | None) -> dict[int, Address]:
     return sources
 
 
-def source_towards(target: Address, source: Address | None = None) -> Address:
+def source_towards(target: Address, source: Address | None = None, interface: str | None = None) -> Address:
     """The address that a connection would leave from, or an OSError. Connecting UDP sends nothing."""
     with socket.socket(FAMILIES[target.version], socket.SOCK_DGRAM) as unused:
+        if interface:
+            unused.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
         if source:
             unused.bind((str(source), 0))
         unused.connect((str(target), 9))

@@ -161,7 +161,7 @@ class Names:
         gate, resolver = self._lookup.gate, self._lookup.resolver
         if count > MAX_NAMES:
             raise InputError(f"more than the limit of {MAX_NAMES:,} names to look up; split the input")
-        if resolver:
+        if resolver and not self._known:  # once, before the first look-up
             gate.require_source_ips()
         if resolver and resolver.ip in (gate.current() or ()):
             cause = excluded_by(gate, AddressSet.of(resolver.ip))

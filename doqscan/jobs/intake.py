@@ -74,9 +74,9 @@ class Intake:
         for responder in responders:
             key = key_of(responder.ip, responder.port)
             if _fields((responder.reply, responder.versions)) is None:
-                result.targets.update(
-                    filter(None, [self.admit(responder.ip, responder.port, responder.reply)])
-                )
+                if admitted := self.admit(responder.ip, responder.port, responder.reply):
+                    target, rank = admitted
+                    result.targets[target] = rank
             elif responder.probe == "initial":
                 self._held.pop(key, None)
                 self._settle(key, responder, result)

@@ -88,7 +88,6 @@ class Pipeline:
         self._uncovered: AddressSet | None = None
         self._missed: set[Endpoint] = set()
         self._checkpoint: dict[str, Any] = {}
-        self._counters: dict[str, Any] = {}
         self._scan: Scan | None = None
         self._rate = self._part = 0.0
 
@@ -111,7 +110,6 @@ class Pipeline:
         The `designated` endpoints and the known resolvers that did not reply are verified if the sweep ends.
         """
         self._checkpoint = {"scan": None, **(stored.position or {})}
-        self._counters = (self._checkpoint["scan"] or {}).get("counters", {})
         self._scouted = scouted
         # `recall` must know that the replies of this shard were sent only once.
         self._save(job=self._job.to_json(), partial_hello=True)
@@ -138,23 +136,21 @@ class Pipeline:
         async with aclosing(sweep.updates()) as updates:
             async for heard in updates:
                 update = replace(heard, responders=[]) if verified.is_set() else heard
-                self._take_swept(update)
+                self._take_swept(update, sweep.uncovered)
                 self._sort(update.responders, math.inf if update.over else time.monotonic())
                 self._verdicts.hear(update)
                 self._save()
         self._verdicts.hear(None)
         ended.set()
 
-    def _take_swept(self, update: Update) -> None:
-        assert self._scan
+    def _take_swept(self, update: Update, uncovered: AddressSet) -> None:
         self._recorder.add_responders(update.responders)
-        self._recorder.uncover(self._scan.uncovered)
-        self._note_left_out(self._scan.uncovered)
+        self._recorder.uncover(uncovered)
+        self._note_left_out(uncovered)
         self._recorder.cover(update.covered)
         if update.covered:
             self._scouted |= update.covered
         self._checkpoint["scan"] = update.position
-        self._counters = update.counters.to_json()
         self._progress.update = update
 
     def _note_left_out(self, uncovered: AddressSet) -> None:
@@ -223,5 +219,6 @@ class Pipeline:
 
     def _save(self, **changes: Any) -> None:
         self._checkpoint |= changes
-        self._recorder.checkpoint(self._checkpoint, self._counters | {"backlog": self._progress.backlog})
+        counters = (self._checkpoint["scan"] or {}).get("counters", {})
+        self._recorder.checkpoint(self._checkpoint, counters | {"backlog": self._progress.backlog})
         self._watch(self._progress)

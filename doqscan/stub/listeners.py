@@ -11,6 +11,7 @@ from time import monotonic
 from typing import Any, cast
 
 from blocklists.errors import DoqscanError
+from blocklists.origin import FAMILIES
 from blocklists.sets import AddressSet
 from doqscan.stub.resolver import Respond
 from verifier.messages import MAX_MESSAGE, prefixed
@@ -54,7 +55,7 @@ async def listening(at: Endpoint, clients: AddressSet, handle: Handle) -> AsyncI
 
 
 def _bound(at: Endpoint, kind: int, protocol: int) -> socket.socket:
-    family = socket.AF_INET if at.ip.version == 4 else socket.AF_INET6
+    family = FAMILIES[at.ip.version]
     bound = socket.socket(family, kind | socket.SOCK_NONBLOCK, protocol)
     if family == socket.AF_INET6:
         bound.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)

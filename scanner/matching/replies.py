@@ -23,8 +23,6 @@ class Verdict:
     findings: list[Finding] = field(default_factory=list)
     closes: list[Datagram] = field(default_factory=list)
     replies: int = 0
-    # The address, port and probe of each finding.
-    new: list[tuple[bytes, int, str]] = field(default_factory=list)
 
 
 class Validator:
@@ -51,8 +49,6 @@ class Validator:
                 if close := self._pool.close(row, header.source_id):
                     verdict.closes.append(Datagram(datagram.address, datagram.port, close))
             if known is None:
-                probe = self._order.settings.probes[row // ENTRIES]
-                verdict.new.append((datagram.address, datagram.port, probe))
                 versions = (header.version,) if header.version else header.offered
                 verdict.findings.append(Finding(key, *datagram[:2], header.kind, versions, now))
             self._closed.put(key, closed)

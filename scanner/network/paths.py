@@ -8,7 +8,7 @@ from functools import cache
 
 from blocklists.addresses import Address, parse_address
 from blocklists.errors import InputError
-from blocklists.origin import FAMILIES, lacks_source, parse_sources
+from blocklists.origin import FAMILIES, lacks_source, parse_sources, source_towards
 from blocklists.sets import AddressSet
 from blocklists.sources import union
 from scanner.errors import ScanError
@@ -19,6 +19,7 @@ from scanner.targets.arrays import family
 
 _CARRIER_DELAY = 1.2  # the kernel takes up to a second to show that a link has come up
 _LOOPBACK = {4: parse_address("127.0.0.1"), 6: parse_address("::1")}
+_ANYWHERE = {4: parse_address("192.0.2.1"), 6: parse_address("ff0e::db8:0:1")}  # only asked for their route
 SCOUT_PRIVILEGE = "run as root, or with CAP_NET_RAW (in a systemd unit: AmbientCapabilities=CAP_NET_RAW)"
 
 
@@ -237,12 +238,9 @@ def _is_own(address: Address) -> bool:
 
 
 def _address_of(interface: str, version: int) -> Address | None:
-    """The source address that the kernel would use on this interface. Connecting UDP sends nothing."""
+    """The source address that the kernel would use on this interface."""
     try:
-        with socket.socket(FAMILIES[version], socket.SOCK_DGRAM) as unused:
-            unused.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
-            unused.connect(("192.0.2.1" if version == 4 else "ff0e::db8:0:1", 9))
-            address = parse_address(unused.getsockname()[0].partition("%")[0])
+        address = source_towards(_ANYWHERE[version], interface=interface)
     except OSError:
         return None
     return None if address.is_unspecified or address.is_loopback else address

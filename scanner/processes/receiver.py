@@ -131,8 +131,11 @@ class _Receiver:
         verdict, now = self._validator.judge(datagrams, self._excluded, time.time()), time.monotonic()
         self._report.findings += verdict.findings
         self._report.signs += [Sign("answered", canary, now) for canary in answered]
-        if verdict.new:
-            self._report.signs.append(Sign("replied", Canary(*verdict.new[0]), now, verdict.new[1:]))
+        probes = self._settings.probes
+        if new := [
+            (found.address, found.port, probes[found.key % len(probes)]) for found in verdict.findings
+        ]:
+            self._report.signs.append(Sign("replied", Canary(*new[0]), now, new[1:]))
         self._count(len(datagrams), verdict.replies)
         self._report.closes += self._send_datagrams(verdict.closes, self._excluded, CLOSES) // CLOSES
         self._send_datagrams(closes, None, CLOSES)  # like their replies, these are in no counter

@@ -1,16 +1,14 @@
 """The kernel repeats nothing of ours 5 s after an opt-out, whatever has become of our process."""
 
-import ctypes
 import signal
 import socket
-import struct
 import time
 
 import dns.message
 import dns.query
 import pytest
 
-from scanner.network.filters import pass_nothing
+from scanner.network.filters import _attach, pass_nothing
 from tests.commands import started
 from tests.waiting import eventually
 from tests.wire import watching_loopback
@@ -47,9 +45,7 @@ def test_a_syn_to_a_filtered_port_stops_though_the_process_is_suspended(opt_out,
 
 def ignore_fins(connection):
     # In classic BPF: load TCP's flags, and drop the segment if it has FIN.
-    steps = (0x30, 0, 0, 13), (0x45, 0, 1, 1), (0x06, 0, 0, 0), (0x06, 0, 0, 0xFFFF)
-    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
-    connection.setsockopt(socket.SOL_SOCKET, 26, struct.pack("HP", len(steps), ctypes.addressof(program)))
+    _attach(connection, [(0x30, 0, 0, 13), (0x45, 0, 1, 1), (0x06, 0, 0, 0), (0x06, 0, 0, 0xFFFF)])
 
 
 @pytest.mark.parametrize("ending", ["in order", "killed"])

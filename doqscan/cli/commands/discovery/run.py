@@ -97,8 +97,8 @@ def cli(
         preview(job.scan, job.gate.build(location()), output, list_targets, position)
         if not list_targets:
             warn_of_refusals([partial(open_databases, job.geo)])
-        if job.verify.audit_notice and not list_targets:
-            logging.getLogger(__name__).info("%s", job.verify.audit_notice)
+            if job.verify.audit_notice:
+                logging.getLogger(__name__).info("%s", job.verify.audit_notice)
         return
     outcome = vars(run_async(run(location(), job, request, TERMINAL)))
     output.write(list(outcome), [outcome])

@@ -21,7 +21,6 @@ from doqscan.exclusions.settings import GateSettings
 from doqscan.inventory import optouts
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
-from doqscan.inventory.probed import last_contact
 from doqscan.jobs.weekly.withdraw import withdraw_optouts
 
 log = logging.getLogger(__name__)
@@ -153,6 +152,8 @@ def list_(ended_too: bool, changes: bool, output: Output) -> None:
 @output_options()
 def check(address: str, gate_settings: GateSettings, output: Output) -> None:
     """Say whether an address is excluded, by which entries, and when it was last probed."""
+    from doqscan.inventory.probed import last_contact  # the scanner, which `optout add` should not wait for
+
     ip = parse_address(address)
 
     async def ask(inventory: Inventory) -> tuple[list[dict[str, Any]], dict[str, Any]]:
