@@ -2,28 +2,31 @@
 
 import math
 import random
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from ipaddress import ip_address
+from itertools import takewhile
 
 from blocklists.addresses import Address
-from blocklists.reserved import RESERVED
 from scanner.matching.findings import Canary
 
-MOST = 256
-REST = 60.0  # seconds between two probes to a public endpoint
-_MOST_SEEDS = MOST // 2  # the other places are for those that reply today
-_STRIKES = 2
+REST = 60.0  # seconds between two probes to a host
+# So that neither the expected hosts nor those of one network, which may leave together, take every place.
+MOST, _MOST_EXPECTED, _MOST_IN_A_NETWORK = 256, 64, 80
+_STRIKES = 3
 
 
-@dataclass(slots=True)
-class _Perch:
+@dataclass(eq=False, slots=True)
+class CanaryState:
     canary: Canary
-    rest: float
     probed: float = -math.inf
     replied: float = -math.inf
-    answers: int = 0  # as a canary: some hosts answer one probe and no more
-    strikes: int = 0  # probes in a row that it ignored, though the path then worked
+    strikes: int = 0  # silences in a row in which it was probed, and which someone else ended
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether it has replied, and has not since shown that it has left."""
+        return self.replied > -math.inf and self.strikes < 2
 
 
 class Canaries:
@@ -33,71 +36,70 @@ class Canaries:
     """
 
     def __init__(self, endpoints: Iterable[tuple[Address, int]] = ()) -> None:
-        self._perches: dict[tuple[bytes, int], _Perch] = {}
+        self.hosts: dict[bytes, CanaryState] = {}  # by address, from the one that has rested longest
+        self._networks: Counter[bytes] = Counter()
         self.expect(endpoints)
 
     def expect(self, endpoints: Iterable[tuple[Address, int]]) -> None:
-        seeds = [(ip, port) for ip, port in endpoints if (ip.packed, port) not in self._perches]
-        for ip, port in random.sample(seeds, min(len(seeds), max(_MOST_SEEDS - len(self._perches), 0))):
-            self._add(Canary(ip.packed, port, "initial"))
+        ports = {ip.packed: port for ip, port in endpoints if ip.packed not in self.hosts}
+        for address in random.sample(list(ports), min(len(ports), _MOST_EXPECTED)):
+            self._add(Canary(address, ports[address], "initial"))
+        self.hosts = dict(sorted(self.hosts.items(), key=lambda item: item[1].probed))
 
-    def proven(self) -> list[Canary]:
-        """One endpoint of each host that has replied."""
-        return self._hosts(replied=True)
+    def sure(self) -> list[Canary]:
+        """A few that a resume can start with."""
+        return [each.canary for each in self.hosts.values() if each.is_sure][-16:]
 
-    def unproven(self) -> list[Canary]:
-        """One endpoint of each host that is only expected to."""
-        return self._hosts(replied=False)
+    def keep(self, allowed: Callable[[bytes], bool]) -> None:
+        for address in [each for each in self.hosts if not allowed(each)]:
+            self.remove(address)
 
-    def has_replied(self, canary: Canary) -> bool:
-        return (perch := self._perches.get(canary[:2])) is not None and perch.replied > -math.inf
+    def remove(self, address: bytes) -> None:
+        if self.hosts.pop(address, None):
+            self._networks[network_of(address)] -= 1
 
-    def note_reply(self, canary: tuple[bytes, int, str], now: float, asked: bool = False) -> None:
-        """To a canary's probe if `asked`, and else to the sweep's."""
-        perch = self._perches.get(canary[:2]) or (
-            self._add(Canary(*canary)) if len(self._perches) < MOST else None
-        )
-        if perch:
-            if perch.replied == -math.inf or canary[2] != "initial":  # the others cost a server nothing
-                perch.canary = Canary(*canary)
-            perch.probed, perch.replied, perch.strikes = max(perch.probed, now), now, 0
-            perch.answers += asked
+    def note_reply(self, canary: Canary, now: float, rare: bool = False) -> None:
+        """A `rare` reply, after a long silence, gets a place even if that takes one from another."""
+        state = self.hosts.get(canary.address) or self._add(canary)
+        if not state and rare:
+            alike = (each for each in self.hosts if network_of(each) == network_of(canary.address))
+            self.remove(next(alike, next(iter(self.hosts))))
+            state = self._add(canary)
+        if state:
+            if not state.is_sure or canary.probe != "initial":  # the others cost a server nothing
+                state.canary = canary
+            state.replied, state.strikes = now, 0
+            self._note_probe(state, now)
 
-    def note_probe(self, canary: Canary, now: float) -> None:
-        if perch := self._perches.get(canary[:2]):
-            perch.probed = now
+    def strike(self, state: CanaryState) -> None:
+        state.strikes += 1
+        if state.strikes == _STRIKES:
+            self.remove(state.canary.address)
 
-    def strike(self, canary: Canary) -> None:
-        if perch := self._perches.get(canary[:2]):
-            perch.strikes += 1
-            if perch.strikes >= _STRIKES or perch.replied == -math.inf:
-                del self._perches[canary[:2]]
+    def choose(self, now: float, silent: Sequence[CanaryState]) -> CanaryState | None:
+        """The one that has rested longest. After `silent` ones, a sure one far from them goes first."""
+        rested = takewhile(lambda state: now >= state.probed + REST, self.hosts.values())
+        avoided = [int.from_bytes(each.canary.address) for each in silent]
 
-    def choose(self, now: float, allowed: Callable[[Canary], bool], since: float = math.inf) -> Canary | None:
-        """The one that has rested longest.
+        def promise(state: CanaryState) -> tuple[bool, int]:
+            distance = min(int.from_bytes(state.canary.address) ^ each for each in avoided).bit_length()
+            return state.is_sure and not state.strikes, distance
 
-        If the path is in doubt `since` some time, the surest that has not been tried meanwhile goes first.
-        """
-
-        def rank(perch: _Perch) -> tuple[float, ...]:
-            if since == math.inf or perch.replied == -math.inf:
-                return 2, perch.probed
-            if perch.probed >= since:
-                return 1, perch.probed
-            return 0, perch.probed > perch.replied, not perch.answers, -perch.replied
-
-        rested = sorted((one for one in self._perches.values() if now >= one.probed + one.rest), key=rank)
-        chosen = next((one.canary for one in rested if allowed(one.canary)), None)
+        chosen = max(rested, key=promise, default=None) if silent else next(rested, None)
         if chosen:
-            self.note_probe(chosen, now)
+            self._note_probe(chosen, now)
         return chosen
 
-    def _hosts(self, replied: bool) -> list[Canary]:
-        chosen = (one.canary for one in self._perches.values() if (one.replied > -math.inf) == replied)
-        return list({canary.address: canary for canary in chosen}.values())
+    def _note_probe(self, state: CanaryState, now: float) -> None:
+        state.probed, self.hosts[state.canary.address] = now, self.hosts.pop(state.canary.address)
 
-    def _add(self, canary: Canary) -> _Perch:
-        perch = self._perches[canary[:2]] = _Perch(
-            canary, 0.0 if ip_address(canary.address) in RESERVED else REST
-        )
-        return perch
+    def _add(self, canary: Canary) -> CanaryState | None:
+        if len(self.hosts) < MOST and self._networks[network_of(canary.address)] < _MOST_IN_A_NETWORK:
+            self._networks[network_of(canary.address)] += 1
+            self.hosts[canary.address] = CanaryState(canary)
+        return self.hosts.get(canary.address)
+
+
+def network_of(address: bytes) -> bytes:
+    """Its /16 or /32."""
+    return address[: 2 if len(address) == 4 else 4]

@@ -8,7 +8,7 @@ class ScanError(DoqscanError):
 
 
 class PathLost(ScanError):
-    """Nothing has replied for `outage_wait`, not even what did before. The scan can be resumed."""
+    """The path stays down, or a stretch has failed in each of its sweeps. The scan can be resumed."""
 
 
 class Paused(ScanError):

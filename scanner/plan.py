@@ -78,7 +78,8 @@ def list_targets(
     with gate:
         allowed = AllowedEndpoints(order, exclusions_now(gate))
     position = Position.from_json(resume, order) if resume else Position(0, allowed.end())
-    return allowed.listing(position.step, position.end)
+    left = [(position.step, position.end), *position.failed.within()]
+    return (endpoint for stretch in left for endpoint in allowed.listing(*stretch))
 
 
 def exclusions_now(gate: Gate) -> AddressSet:

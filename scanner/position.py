@@ -1,96 +1,57 @@
-"""How far a scan has safely come, and what a resume must not report again."""
+"""What a scan has yet to sweep, and what a resume needs to judge the rest and to report nobody twice."""
 
-from collections import deque
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
+from ipaddress import ip_address
 from typing import Any
 
 from blocklists.errors import InputError
+from scanner.matching.findings import Canary
+from scanner.probes.kinds import PROBES
+from scanner.silences import NEAREST, Silence
 from scanner.targets.order import ORDER_VERSION, Order
+from scanner.targets.stretches import Stretches
 from scanner.updates import Counters
-
-_CHANCE = 1e-4
-_ENOUGH = 64  # responders, after which a gap that has not shown is shorter than a sixth of their time
 
 
 @dataclass
 class Position:
-    """`step` trails the senders: a step is behind it only once its reply has had time to arrive.
-
-    A resume probes again from there. `reported` holds the responders from that stretch that the caller has
-    already, each as its step times `Order.responders_per_step`, plus its place among those.
-
-    In a scouted scan a step is a SYN. One that is accepted stays in `accepted` until its QUIC probes have had
-    their time too, and a resume starts by sending those probes.
-    """
+    """`step` only moves forward, and trails the senders: it passes a step once its reply has had time."""
 
     step: int
     end: int
-    reported: set[int] = field(default_factory=set)
-    counters: Counters = field(default_factory=Counters)
-    accepted: deque[int] = field(default_factory=deque)  # in the order of the senders' queue
-    # Nobody replied for a while from this step on, with no canary to tell why. `reported` reaches back to it.
-    doubt: int | None = None
+    failed: Stretches = field(default_factory=Stretches)  # before `step`, and to be swept again
+    silences: list[Silence] = field(default_factory=lambda: [Silence()])  # the latest; the last goes on
+    unwatched: int = 0  # steps
     furthest: int = 0  # every step before this one has left at some time
-    _sent: deque[tuple[float, int, int]] = field(default_factory=deque)
-    _answered: int = 0  # places in that queue, from the start of this run
-    _covered: int = 0  # those of them that have left `accepted`
+    # Of the steps that may be swept again: the responders that the caller has, each as its step times
+    # `Order.responders_per_step` plus its place among those, and the steps that accepted a scout's SYN.
+    reported: set[int] = field(default_factory=set)
+    accepted: set[int] = field(default_factory=set)
+    canaries: list[Canary] = field(default_factory=list)
+    counters: Counters = field(default_factory=Counters)
 
-    def note_sent(self, step: int, now: float, place: int = 0) -> None:
-        """All steps before this one have left, and so have the probes for all places before this one."""
-        self.furthest = max(self.furthest, step)
-        if not self._sent or self._sent[-1][1:] != (step, place):
-            self._sent.append((now, step, place))
+    def forget(self, before: int, kinds: int) -> None:
+        """Only what has failed can be swept again `before` that step."""
+        self.reported = {key for key in self.reported if key >= before * kinds or key // kinds in self.failed}
+        self.accepted = {step for step in self.accepted if step >= before or step in self.failed}
 
-    def settle(self, answered_until: float, kinds: int) -> list[int]:
-        """All replies to what had left by then are in. Returns the accepted steps that are now covered."""
-        while self._sent and self._sent[0][0] <= answered_until:
-            _, self.step, self._answered = self._sent.popleft()
-        covered = []
-        # One that a resume would send a SYN to again stays, so that it is not counted twice.
-        while self.accepted and self._covered < self._answered and self.accepted[0] < self.step:
-            covered.append(self.accepted.popleft())
-            self._covered += 1
-        behind, waiting = (self.step if self.doubt is None else self.doubt) * kinds, set(self.accepted)
-        self.reported = {key for key in self.reported if key >= behind or key // kinds in waiting}
-        return covered
-
-    def began_in_an_outage(self, kinds: int) -> bool:
-        """Whether the responders since `doubt` begin too late for chance: the order spreads them evenly."""
-        if self.doubt is None:
-            return False
-        steps = {key // kinds for key in self.reported if key >= self.doubt * kinds}
-        if (
-            steps
-            and ((max(steps) - min(steps) + 1) / (max(steps) - self.doubt + 1)) ** (len(steps) - 1) < _CHANCE
-        ):
-            return True
-        if len(steps) >= _ENOUGH:
-            self.doubt = None
-        return False
-
-    def return_to_doubt(self) -> None:
-        if self.doubt is not None:
-            self.step, self.doubt = self.doubt, None
-            self._sent.clear()
-
-    def afresh(self) -> "Position":
-        """For new processes, which go on from here."""
-        return replace(self, _sent=deque(), _answered=0, _covered=0)
-
-    def to_json(self, order: Order) -> dict[str, Any]:
+    def to_json(self, order: Order, outages: Container[Silence] = ()) -> dict[str, Any]:
+        """A resume has no canary's word on what only looks like one of the `outages`, so that has failed."""
         behind = self.step * order.responders_per_step
-        stored = {
+        first = next((n for n, each in enumerate(self.silences) if each.stretches), len(self.silences))
+        return {
             "order": _identity(order),
-            "step": self.step,
-            "end": self.end,
-            "furthest": self.furthest,
+            **{name: getattr(self, name) for name in ("step", "end", "unwatched", "furthest")},
+            "failed": list(map(list, self.failed.within())),
+            "silences": [
+                each.to_json(each in outages) for each in self.silences[max(first - NEAREST - 1, 0) :]
+            ],
             "reported": [key - behind for key in self.reported],
+            "accepted": [n - self.step for n in self.accepted if n >= self.step or n in self.failed],
+            "canaries": [[str(ip_address(address)), port, probe] for address, port, probe in self.canaries],
             "counters": self.counters.to_json(),
         }
-        if order.settings.scout:
-            stored["accepted"] = [step - self.step for step in self.accepted]
-        return stored if self.doubt is None else stored | {"doubt": self.doubt}
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any], order: Order) -> "Position":
@@ -98,18 +59,40 @@ class Position:
             if data["order"] != _identity(order):
                 raise InputError("the position to resume from belongs to another scan, or another doqscan")
             step, end = int(data["step"]), int(data["end"])
-            reported = {step * order.responders_per_step + int(key) for key in data["reported"]}
-            # Release 0.3 also counted its answers to Retry.
+
+            def checked(stretches: list[Any]) -> Stretches:
+                if not all(0 <= start <= stop <= end <= order.length for start, stop in stretches):
+                    raise ValueError
+                return Stretches((int(start), int(stop)) for start, stop in stretches)
+
+            # Releases up to 0.3 lack the newer keys. Theirs had a step from which nobody had replied, steps
+            # behind `step` that had only accepted a SYN, a counter of Retries, and no place for a drop.
             counters = Counters(**{name: int(n) for name, n in data["counters"].items() if name != "retries"})
-            accepted = deque(step + int(one) for one in (data["accepted"] if order.settings.scout else ()))
-            doubt = int(data["doubt"]) if "doubt" in data else None
-            if 0 <= (doubt or 0) <= step <= end <= order.length and all(0 <= one < end for one in accepted):
-                return cls(step, end, reported, counters, accepted, doubt, int(data.get("furthest", step)))
+            accepted = {step + int(one) for one in data.get("accepted", ())}
+            again = [*data.get("failed", ()), *([n, n + 1] for n in accepted), [data.get("doubt", step), end]]
+            canaries = [Canary(ip_address(ip).packed, *rest) for ip, *rest in data.get("canaries", ())]
+            if not all(each.probe in PROBES and each.port in range(1, 65536) for each in canaries):
+                raise ValueError
+            silences = [
+                Silence(int(steps), float(seconds), heard, again, unwatched, failed, checked(its))
+                for steps, seconds, heard, again, unwatched, failed, its in data.get("silences", ())
+            ]
+            return cls(
+                step,
+                end,
+                Stretches(checked([*again, [step, end]]).within(0, step)),
+                silences or [Silence()],
+                int(data.get("unwatched", step * bool(counters.dropped))),
+                int(data.get("furthest", step)),
+                {step * order.responders_per_step + int(key) for key in data["reported"]},
+                accepted,
+                canaries,
+                counters,
+            )
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, AttributeError):
-            pass
-        raise InputError("the position to resume from is damaged")
+            raise InputError("the position to resume from is damaged") from None
 
 
 def _identity(order: Order) -> str:
@@ -120,5 +103,6 @@ def _identity(order: Order) -> str:
 
 
 def is_at_end(position: Mapping[str, Any]) -> bool:
-    """Whether a resume from this stored position would have nothing to send."""
-    return position["step"] == position["end"] and not position.get("accepted")
+    """Whether a resume from this stored position would have nothing to send or to judge."""
+    undecided = any(stretches for *_, stretches in position["silences"])
+    return position["step"] == position["end"] and not position["failed"] and not undecided

@@ -33,7 +33,7 @@ class Counters:
     accepted: int = 0  # addresses that accepted a scout's SYN, each counted once
     canaries: int = 0  # they are not in `sent`
     outages: int = 0
-    unwatched: int = 0  # times that all canaries were taken for gone, and nobody replied in time after that
+    unwatched: int = 0  # times that several hosts were expected to reply, and nobody did
 
     def to_json(self) -> dict[str, int]:
         return asdict(self)
@@ -47,11 +47,13 @@ class Update:
     done: bool  # the whole shard is covered, and the cooldown is over
     progress: float = 0.0  # the share of the scan that has been sent, from 0 to 1
     paused: bool = False  # the exclusions cannot be read, so nothing is being sent
-    # Of a scouted scan: the addresses, new since the last update, whose QUIC probes have all been sent and
-    # had their cooldown. Stored together with each `position`, they add up to what the scan has covered.
+    # Of a scouted scan: the addresses whose QUIC probes have had their cooldown since the last update.
+    # Stored together with each `position`, their union is what the scan has covered.
     covered: AddressSet = field(default_factory=AddressSet)
     path_down: bool = False  # the canaries have fallen silent, and the scan waits for them
     # Each outage's start and end, by `time.monotonic`. The end is infinite while it lasts.
     outages: tuple[tuple[float, float], ...] = ()
     watched_until: float = 0.0  # every outage that began before then is in `outages`
-    over: bool = False  # the sweep and its cooldown have ended, perhaps at a limit and without being `done`
+    path_works: bool = True  # somebody has just replied, or nobody can be asked
+    unwatched_share: float = 0.0  # of the scan, for which nobody could vouch
+    over: bool = False  # the last sweep and its cooldown have ended, perhaps at a limit and not `done`

@@ -11,7 +11,7 @@ from verifier.record import Record
 from verifier.target import Target
 
 
-class Ration(Protocol):
+class SurveyQuota(Protocol):
     """Limits how many bystanders are surveyed: addresses that have not shown themselves to be resolvers."""
 
     def place(self, ip: Address, for_name: bool) -> AbstractAsyncContextManager[bool]:
@@ -22,12 +22,12 @@ class Ration(Protocol):
 
 
 async def check_sparingly(
-    check: Callable[[Target], Awaitable[Record]], ration: Ration | None, target: Target
+    check: Callable[[Target], Awaitable[Record]], quota: SurveyQuota | None, target: Target
 ) -> Record:
     """A bystander is surveyed only if it comes with its verdict, or may want a name."""
     record = target.verdict or await check(replace(target, spare=True))
-    if ration and record.verified:
-        await ration.give_back(target.ip)
+    if quota and record.verified:
+        await quota.give_back(target.ip)
     if any(record.protocols.values()) or not record.conclusive:
         return record
     if record.verified:  # only at last, by a name from another of its ports
@@ -36,11 +36,11 @@ async def check_sparingly(
     if not (for_name or target.verdict):
         return record
     again = target if for_name else replace(target, verdict=record)
-    if ration is None:
+    if quota is None:
         surveyed = await check(again)
     else:
-        async with ration.place(target.ip, for_name) as granted:
+        async with quota.place(target.ip, for_name) as granted:
             surveyed = await check(again) if granted else record
             if surveyed.verified:
-                await ration.give_back(target.ip)
+                await quota.give_back(target.ip)
     return replace(surveyed, retry=True) if record.retry and surveyed.conclusive else surveyed

@@ -68,7 +68,9 @@ def read_response(query: Query, wire: bytes) -> dns.message.Message:
     # A truncated message may end in the middle of a record.
     truncated = bool(int.from_bytes(wire[2:4]) & dns.flags.TC) or len(wire) > _MAX_DECODED
     try:
-        response = dns.message.from_wire(wire[:_MAX_DECODED], continue_on_error=truncated)
+        response = dns.message.from_wire(
+            wire[:_MAX_DECODED], ignore_trailing=True, continue_on_error=truncated
+        )
     except Exception as error:
         raise AttemptFailed(Failure.BAD_RESPONSE, f"a malformed DNS message: {error}") from None
     if not response.flags & dns.flags.QR or response.opcode() != query.message.opcode():

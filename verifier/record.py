@@ -47,6 +47,11 @@ class Failure(StrEnum):
     EXCLUDED = "excluded"
     LOCAL_ERROR = "local_error"
 
+    @property
+    def is_silence(self) -> bool:
+        """Whether the server itself may have said nothing."""
+        return self in (Failure.TIMEOUT, Failure.REFUSED, Failure.UNREACHABLE)
+
 
 OUR_FAILURES = (Failure.EXCLUDED, Failure.LOCAL_ERROR)  # these say nothing about the host
 
@@ -250,6 +255,10 @@ class Record(Verdict):
     first_reply_stateless: bool | None = None  # it drew Retry or Version Negotiation, which nobody repeats
     # When `protocols` were probed, by `time.monotonic`: another port may have had that done. Not in the JSON.
     survey_span: tuple[float, float] | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return Endpoint(self.ip, self.port)
 
     @property
     def verified(self) -> bool:

@@ -23,6 +23,7 @@ class Target:
     spare: bool = False  # its other protocols are probed only if it is verified
     designated: bool = False  # DDR led here, and is not followed any further
     again: bool = False  # it has been given before, and is to get another record
+    resurvey: bool = False  # its other protocols are probed anew
     hasty: bool = False  # a handshake that times out is not repeated, since the caller will ask again
 
     def __post_init__(self) -> None:

@@ -9,7 +9,7 @@ from functools import partial
 from blocklists.addresses import Address, unmapped
 from blocklists.errors import InputError
 from blocklists.gate import Gate
-from verifier.bystanders import Ration, check_sparingly
+from verifier.bystanders import SurveyQuota, check_sparingly
 from verifier.certificates.chain import Authorities
 from verifier.checks.ddr import doq_ports, own_names
 from verifier.checks.endpoint import Prober
@@ -27,7 +27,7 @@ MAX_DESIGNATED = 4  # DoQ ports followed at one address
 
 
 async def verify(
-    endpoints: Endpoints, settings: VerifySettings, gate: Gate, ration: Ration | None = None
+    endpoints: Endpoints, settings: VerifySettings, gate: Gate, quota: SurveyQuota | None = None
 ) -> AsyncGenerator[Record, None]:
     """Yields one record for each distinct endpoint and name, as they finish.
 
@@ -43,8 +43,8 @@ async def verify(
                 rule.count(_canonical(endpoint).ip)
         prober = Workers(settings, gate) if settings.workers > 1 else Prober(settings, gate, authorities)
         check: Callable[[Target], Awaitable[Record]] = prober.check
-        if settings.surveys and "doq" in settings.protocols and (ration or settings.survey != "all"):
-            check = partial(check_sparingly, check, ration)
+        if settings.surveys and "doq" in settings.protocols and (quota or settings.survey != "all"):
+            check = partial(check_sparingly, check, quota)
         async with (
             prober,
             aclosing(admission.given(endpoints)) as targets,

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -54,7 +55,7 @@ def show_plan(plan: Plan, settings: ScanSettings, gate: Gate | None = None, veri
     if settings.outage_wait and plan.addresses:
         log.info(
             "To notice an outage, endpoints that have replied are probed again: at most one a second, "
-            "and a public one at most once a minute."
+            "and each at most once a minute."
         )
     if verifying and plan.addresses:
         log.info(
@@ -140,10 +141,11 @@ class ScanProgress:
     def __exit__(self, *_: object) -> None:
         self._bar.close()
         if self.last:
-            show_summary(self.last.counters, time.monotonic() - self._began, bool(self._plan.second_stage))
+            show_summary(self.last, time.monotonic() - self._began, bool(self._plan.second_stage))
 
 
-def show_summary(counters: Counters, seconds: float, scouted: bool = False) -> None:
+def show_summary(update: Update, seconds: float, scouted: bool = False) -> None:
+    counters, unwatched = update.counters, math.ceil(1e4 * update.unwatched_share) / 1e4
     accepted = f"{counted(counters.accepted, 'address', 'addresses')} accepted the SYN; " if scouted else ""
     log.info(
         "Sent %s; %s%s answered, with %s (%s invalid, %s dropped); took %s.",
@@ -154,19 +156,18 @@ def show_summary(counters: Counters, seconds: float, scouted: bool = False) -> N
         f"{counters.invalid:,}",
         f"{counters.dropped:,}",
         _duration(seconds),
-        extra={"fields": counters.to_json()},
+        extra={"fields": counters.to_json() | {"unwatched_share": unwatched}},
     )
+    if unwatched and counters.sent:
+        log.info("Nobody could vouch for the path in %.2f%% of the scan.", 100 * unwatched)
+    if counters.unwatched:
+        log.warning("nobody has replied, not even known resolvers, so the path may be down")
     if counters.outages:
         log.warning("the path was down %s", "once" if counters.outages == 1 else f"{counters.outages} times")
     if counters.unroutable:
         log.warning(
             "%s skipped as unroutable: no route, broadcast or multicast, or refused by the firewall",
             counted(counters.unroutable, "probe"),
-        )
-    if counters.dropped:
-        log.warning(
-            "the kernel dropped %s, so responders may be missing",
-            counted(counters.dropped, "reply", "replies"),
         )
 
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
@@ -54,6 +54,7 @@ async def create_scan(
     coverage: Mapping[int, AddressSet],
     probes: Iterable[str],
     shards: int = 1,
+    joining: int | None = None,
     partial: bool = False,
     scout_port: int | None = None,
     designated: Mapping[int, AddressSet] | None = None,
@@ -61,6 +62,7 @@ async def create_scan(
 ) -> int:
     """Returns the id of a new scan, or of the unfinished sharded scan that this one is a shard of.
 
+    The shard `joining` also finds a scan that lacks it across the end of a week, up to a day away.
     A scan with a `scout_port` is narrowed at its end to what `Recorder.cover` was given. It also covers the
     `designated` endpoints, which it verifies without a probe. Those of its first shard hold for all.
     The `scope` is the part of the targets that the allowlists leave, by default all of them.
@@ -70,12 +72,23 @@ async def create_scan(
     if only is not None:
         pinned.update({port: only.get(port, AddressSet()) for port in sorted({*coverage, *only})}.items())
     sets = [(port, digest_of(addresses).hex()) for port, addresses in pinned.items()]
-    identity = [str(week_of(started)), seed, shards, sets, sorted(coverage), probes, partial]
-    identity += [scout_port] if scout_port else []
-    digest = hashlib.sha256(json.dumps(identity).encode()).digest()
+    identity = [seed, shards, sets, sorted(coverage), probes, partial, *([scout_port] if scout_port else [])]
+
+    def digest_in(days: int) -> bytes:
+        return hashlib.sha256(
+            json.dumps([str(week_of(started + timedelta(days))), *identity]).encode()
+        ).digest()
+
+    digest = digest_in(0)
     async with inventory.pool.acquire() as connection, connection.transaction():
-        await queries.lock_digest(connection, digest=digest)
-        scan_id = await queries.find_joinable_scan(connection, digest=digest)
+        await queries.lock_digest(connection, digest=json.dumps(identity).encode())
+        scan_id = await queries.find_joinable_scan(
+            connection,
+            digest=digest,
+            nearby=[digest_in(-1), digest_in(1)],
+            started=in_utc(started),
+            shard=joining,
+        )
         if scan_id is None:
             scan_id = await queries.add_scan(
                 connection,

@@ -4,7 +4,6 @@ from collections import deque
 from enum import IntEnum
 from ipaddress import IPv4Address, IPv6Address
 
-from blocklists.addresses import Address
 from verifier.target import Target
 
 
@@ -29,21 +28,20 @@ class Backlog:
         return next((rank for rank in Rank if self._queues[rank]), None)
 
     def add(self, target: Target, rank: Rank = Rank.ISOLATED) -> None:
-        self._queues[rank].append(key_of(target.ip, target.port) if is_plain(target) else target)
+        self._queues[rank].append(_key_of(target) if is_plain(target) else target)
 
     def pop(self) -> Target:
         first = next(filter(None, self._queues)).popleft()
-        return first if isinstance(first, Target) else Target(*endpoint_of(first))
+        return first if isinstance(first, Target) else _target_of(first)
 
 
 def is_plain(target: Target) -> bool:
     return target.verdict is None and target == Target(target.ip, target.port)
 
 
-def key_of(ip: Address, port: int) -> int:
-    """It takes a third of the memory of an endpoint."""
-    return (int(ip) << 16 | port) << 1 | (ip.version == 6)
+def _key_of(target: Target) -> int:
+    return (int(target.ip) << 16 | target.port) << 1 | (target.ip.version == 6)
 
 
-def endpoint_of(key: int) -> tuple[Address, int]:
-    return (IPv6Address if key & 1 else IPv4Address)(key >> 17), key >> 1 & 0xFFFF
+def _target_of(key: int) -> Target:
+    return Target((IPv6Address if key & 1 else IPv4Address)(key >> 17), key >> 1 & 0xFFFF)

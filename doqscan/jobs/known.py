@@ -1,6 +1,5 @@
 """The resolvers that were seen before: those that a shard covers, and a scan narrowed to them."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
@@ -58,20 +57,17 @@ def _within(addresses: AddressSet, settings: ScanSettings) -> AddressSet:
 
 
 class Standing(NamedTuple):
-    judged: bool = False  # this scan has a verdict on it
-    recent: bool = False  # it was a resolver in the previous week or since, so it should reply
+    judged: bool  # this scan has a verdict on it
+    recent: bool  # it was a resolver in the previous week or since, so it should reply
+    abilities: list[str]  # that it has shown in that time
 
 
 async def known_in_shard(inventory: Inventory, scan_id: int, scan: ScanSettings) -> dict[Endpoint, Standing]:
     """The shard's endpoints that were ever verified."""
-    known: defaultdict[Endpoint, Standing] = defaultdict(Standing)
     rows = await inventory.fetch(
         "known_within", scan_id=scan_id, doq_ports=DOQ_PORTS, **span_of(scan.targets)
     )
-    for ip, port, judged, recent in rows:
-        for each in DOQ_PORTS if port is None else [port]:  # an import may have no port
-            so_far = known[Endpoint(ip, each)]
-            known[Endpoint(ip, each)] = Standing(judged or so_far.judged, recent or so_far.recent)
+    known = {Endpoint(ip, port): Standing(*standing) for ip, port, *standing in rows}
     order, ours = Order(scan), list[Endpoint]()
     for version in (4, 6):
         listed = [each for each in known if each.ip.version == version and each.port in scan.ports]

@@ -4,27 +4,30 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import aclosing
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
-from blocklists.addresses import Address, format_range
+from blocklists.addresses import format_range
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
 from doqscan.background import beside
-from doqscan.inventory.scans import StoredShard
+from doqscan.inventory.connection import Inventory
+from doqscan.inventory.quota import StoredQuota
+from doqscan.inventory.scans import StoredShard, remembered_names, scouted_so_far
 from doqscan.inventory.writing.recorder import Recorder
-from doqscan.jobs.designated import ask_targets
+from doqscan.jobs.designated import ask_targets, designated_left
 from doqscan.jobs.intake import Intake, record_template
 from doqscan.jobs.job import Job
-from doqscan.jobs.verdicts import Verdicts, is_silence, lacks_survey
+from doqscan.jobs.known import known_in_shard
+from doqscan.jobs.verifying import VerifyQueue, lacks_survey
 from scanner.plan import make_plan
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
-from scanner.updates import Counters, Responder, Update
-from verifier.bystanders import Ration
+from scanner.updates import Counters, Update
+from verifier.doubts import is_silence
 from verifier.record import Endpoint, Record
 from verifier.target import Target
 
@@ -71,87 +74,62 @@ class Pipeline:
     So whoever a crash cuts off, in either try, is a responder with no record, and a resume takes it up.
     """
 
-    def __init__(
-        self,
-        job: Job,
-        gate: Gate,
-        recorder: Recorder,
-        intake: Intake,
-        ration: Ration,
-        progress: Progress,
-        watch: Watcher,
-    ) -> None:
-        self._job, self._gate, self._recorder, self._intake = job, gate, recorder, intake
+    def __init__(self, job: Job, gate: Gate, recorder: Recorder, progress: Progress, watch: Watcher) -> None:
+        self._job, self._gate, self._recorder = job, gate, recorder
         self._progress, self._watch = progress, watch
-        self._ration = ration
-        self._scouted = AddressSet()
         self._uncovered: AddressSet | None = None
         self._missed: set[Endpoint] = set()
-        self._checkpoint: dict[str, Any] = {}
-        self._scan: Scan | None = None
-        self._rate = self._part = 0.0
 
-    def take_part(self, part: float) -> None:
-        """From now on, sends only this part of the rate: other workers have the rest."""
-        self._part = part
-        if self._scan and self._rate:
-            self._scan.set_rate(part * self._rate)
-
-    async def run(
-        self,
-        sweep: Scan,
-        stored: StoredShard,
-        designated: Sequence[Target],
-        scouted: AddressSet,
-        shared_rate: float = 0.0,
-    ) -> None:
-        """Goes on from `stored`, in which a scout has covered the `scouted` addresses.
-
-        The `designated` endpoints and the known resolvers that did not reply are verified if the sweep ends.
-        """
-        self._checkpoint = {"scan": None, **(stored.position or {})}
-        self._scouted = scouted
+    async def run(self, inventory: Inventory, scan: Scan, stored: StoredShard) -> None:
+        """Goes on from `stored`. Endpoints that did not reply are asked only if the sweeps cover it all."""
+        job, scan_id = self._job, self._progress.scan_id
+        known = await known_in_shard(inventory, scan_id, job.scan)
+        scan.canaries.expect(endpoint for endpoint, each in known.items() if each.recent)
+        quota = self._quota = StoredQuota(
+            inventory, scan_id, job.verify.surveys and job.verify.survey == "all"
+        )
+        share, must_wait = await asyncio.to_thread(prefix_share, job.scan, self._gate)
+        abilities = {endpoint: each.abilities for endpoint, each in known.items()}
+        settings = replace(job.verify, prefix_rate=share)
+        self._queue = VerifyQueue(settings, self._gate, quota, self._conclude, abilities, must_wait)
+        names = await remembered_names(inventory, job.scan.targets)
+        self._intake = Intake(job.scan, self._queue.waiting, names, (e for e in known if not known[e].judged))
+        designated = await designated_left(inventory, scan_id, job)
+        self._scouted = await scouted_so_far(inventory, scan_id)
+        self._checkpoint: dict[str, Any] = {"scan": None, **(stored.position or {})}
         # `recall` must know that the replies of this shard were sent only once.
-        self._save(job=self._job.to_json(), partial_hello=True)
-        share, must_wait = await asyncio.to_thread(prefix_share, sweep.settings, self._gate)
-        settings = replace(self._job.verify, prefix_rate=share)
-        self._verdicts = Verdicts(settings, self._gate, self._ration, self._conclude, must_wait)
-        await self._enqueue(stored.unverified)
-        self._scan, self._rate = sweep, shared_rate
-        if self._part:
-            self.take_part(self._part)
+        self._save(job=job.to_json(), partial_hello=True)
+        await self._admit(Target(*endpoint) for endpoint in stored.unverified)
         verified, ended = asyncio.Event(), asyncio.Event()
-        async with beside(self._follow(sweep, verified, ended)):
-            await self._verdicts.drain(self._intake.may_be_surveyed)
+        async with beside(self._follow(scan, verified, ended)):
+            await self._queue.drain(quota.offers)
             verified.set()
             if self._progress.update.done:
-                await self._ask_those_without_a_reply(designated, sweep.uncovered)
-            sweep.stop()
+                await self._ask_those_without_a_reply(designated, scan.uncovered)
+            scan.stop()
             await ended.wait()
-        self._progress.checked = self._progress.queued  # whoever is left has been excluded meanwhile
+        self._progress.checked = self._intake.count  # whoever is left has been excluded meanwhile
         self._save()
 
-    async def _follow(self, sweep: Scan, verified: asyncio.Event, ended: asyncio.Event) -> None:
+    async def _follow(self, scan: Scan, verified: asyncio.Event, ended: asyncio.Event) -> None:
         """A reply after the cooldown counts until all are `verified`. Later, nobody would verify it."""
-        async with aclosing(sweep.updates()) as updates:
-            async for heard in updates:
-                update = replace(heard, responders=[]) if verified.is_set() else heard
-                self._take_swept(update, sweep.uncovered)
-                self._sort(update.responders, math.inf if update.over else time.monotonic())
-                self._verdicts.hear(update)
-                self._save()
-        self._verdicts.hear(None)
+        async with aclosing(scan.updates()) as updates:
+            async for update in updates:
+                responders = [] if verified.is_set() else update.responders
+                self._recorder.add_responders(responders)
+                self._recorder.uncover(scan.uncovered)
+                self._note_left_out(scan.uncovered)
+                self._recorder.cover(update.covered)
+                if update.covered:
+                    self._scouted |= update.covered
+                self._progress.update = update
+                now = math.inf if update.over else time.monotonic()
+                for reply, alike in self._intake.sort(responders, now, self._quota.offers).items():
+                    self._recorder.add_alike(record_template(reply), alike)
+                    self._progress.checked += len(alike)
+                self._queue.hear(update)
+                self._save(scan=update.position)
         ended.set()
-
-    def _take_swept(self, update: Update, uncovered: AddressSet) -> None:
-        self._recorder.add_responders(update.responders)
-        self._recorder.uncover(uncovered)
-        self._note_left_out(uncovered)
-        self._recorder.cover(update.covered)
-        if update.covered:
-            self._scouted |= update.covered
-        self._checkpoint["scan"] = update.position
-        self._progress.update = update
 
     def _note_left_out(self, uncovered: AddressSet) -> None:
         """Notes at which step a range was dropped, so that `optout check` can tell who was probed before."""
@@ -161,64 +139,46 @@ class Pipeline:
             ranges = islice((uncovered - earlier).ranges(), _MAX_LEFT_OUT - len(noted))
             self._checkpoint["left_out"] = noted + [[format_range(*ends), step] for ends in ranges]
 
-    def _sort(self, responders: Iterable[Responder], now: float) -> None:
-        result = self._intake.sort(responders, now)
-        for target, rank in result.targets.items():
-            self._verdicts.add(target, rank)
-        for reply, alike in result.settled.items():
-            self._recorder.add_alike(record_template(reply), alike)
-            self._progress.checked += len(alike)
-        self._progress.queued += len(result)
+    async def _admit(self, targets: Iterable[Target]) -> None:
+        for number, target in enumerate(targets):
+            self._intake.admit(target)
+            if number % _QUEUED_AT_A_TIME == 0:
+                await asyncio.sleep(0)
 
-    async def _enqueue(self, endpoints: Iterable[tuple[Address, int]], asked: bool = False) -> None:
-        """For a connection."""
-        for ip, port in endpoints:
-            if admitted := self._intake.admit(ip, port):
-                self._verdicts.add(*admitted, asked)
-                self._progress.queued += 1
-                if self._progress.queued % _QUEUED_AT_A_TIME == 0:
-                    await asyncio.sleep(0)
-
-    async def _ask_those_without_a_reply(self, designated: Sequence[Target], uncovered: AddressSet) -> None:
-        await self._verify_designated(designated)
+    async def _ask_those_without_a_reply(self, designated: list[Target], uncovered: AddressSet) -> None:
+        """Only a resolver among them is surveyed."""
+        await self._admit(designated)
         if self._job.ask_ddr:
-            job = replace(self._job, verify=self._verdicts.settings)
+            job = replace(self._job, verify=self._queue.settings)
             async with aclosing(ask_targets(job, self._gate, self._checkpoint.get("asked", 0))) as batches:
                 async for asked, targets in batches:
-                    await self._verify_designated(targets)
+                    await self._admit(targets)
+                    await self._queue.drain()
                     self._save(asked=asked)
+        await self._queue.drain()
         self._missed = {
             known
-            for known in self._intake.unheard()
+            for known in self._intake.unheard
             if known.ip not in uncovered and (known.ip in self._scouted or not self._job.scan.scout)
         }
         if self._missed:
             log.info("Asking again the known resolvers that did not reply: %s.", f"{len(self._missed):,}")
-        await self._enqueue(self._missed, asked=True)
-        await self._verdicts.drain()
-
-    async def _verify_designated(self, designated: Iterable[Target]) -> None:
-        for target in designated:
-            if admitted := self._intake.admit(target.ip, target.port):
-                self._verdicts.add(replace(target, likely_name=admitted[0].likely_name or target.likely_name))
-                self._progress.queued += 1
-        # These have not replied to a probe, so only a resolver among them is surveyed.
-        await self._verdicts.drain()
+        await self._admit(Target(*endpoint) for endpoint in self._missed)
+        await self._queue.drain()
 
     def _conclude(self, record: Record) -> None:
-        if Endpoint(record.ip, record.port) in self._missed and is_silence(record):
+        if record.endpoint in self._missed and is_silence(record):
             pass  # it stays what it was without a record: covered, and not found
         elif lacks_survey(record) and not record.certificate:
             self._recorder.add_alike(record.to_json(), [record])
         else:
             self._recorder.add_records([record.to_json()])
         self._progress.checked += 1
-        if self._intake.admit(record.ip, record.port):  # the verifier followed DDR to it
-            self._progress.queued += 1
-        self._watch(self._progress)
+        self._intake.is_new(*record.endpoint)  # it is, if the verifier followed DDR to it
 
     def _save(self, **changes: Any) -> None:
         self._checkpoint |= changes
+        self._progress.queued = self._intake.count
         counters = (self._checkpoint["scan"] or {}).get("counters", {})
         self._recorder.checkpoint(self._checkpoint, counters | {"backlog": self._progress.backlog})
         self._watch(self._progress)

@@ -14,6 +14,7 @@ from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.scans import load_shard
 from doqscan.inventory.scope import narrowing_of
+from doqscan.inventory.suspicion import judge_week
 from doqscan.inventory.writing.controls import void_stale_controls
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.enrich import enrich
@@ -22,7 +23,6 @@ from doqscan.jobs.known import narrowed_to_known
 from doqscan.jobs.pipeline import Progress, Watcher
 from doqscan.jobs.resume import Typed, resumed_job
 from doqscan.jobs.shard import Display, Filing, check_job, file_scan, run_shard
-from doqscan.jobs.weekly.suspicion import suspicion_of
 from doqscan.location import Location
 from scanner.plan import make_plan
 
@@ -124,8 +124,16 @@ async def _run_shown(
         *(outcome.scan_id, outcome.week, replied, f"{outcome.resolvers:,}"),
         extra={"fields": vars(outcome)},
     )
-    if outcome.finished:
-        await _warn_of_week(inventory, outcome.scan_id)
+    left = [shard for (shard,) in await inventory.fetch("unfinished_shards", scan_id=outcome.scan_id)]
+    if outcome.finished and left:
+        log.info("The scan counts once its other shards are finished too: %s.", ", ".join(map(str, left)))
+    # Nothing is said of the scope if finding out would mean counting a large week.
+    week = outcome.finished and await inventory.queries.counted_week_of(
+        inventory.pool, scan_id=outcome.scan_id
+    )
+    if week and (narrowing := await narrowing_of(inventory, week)):
+        remedy = f"doqscan db accept-scope --week {week}"
+        log.warning("%s, so it is not complete. If that is on purpose, run `%s`", narrowing, remedy)
     if job.verify.follow_ddr and not job.ask_ddr and not outcome.responders and not job.scan.only:
         log.info("--follow-ddr starts from QUIC replies. For a list of DNS servers, add --ask-ddr.")
     if outcome.unverified and job.scan.shards == 1:
@@ -133,18 +141,6 @@ async def _run_shown(
             "%s responders got no verdict: excluded meanwhile, or trouble here", f"{outcome.unverified:,}"
         )
     return outcome
-
-
-async def _warn_of_week(inventory: Inventory, scan_id: int) -> None:
-    """Says nothing if finding out would mean counting a large week."""
-    if not (week := await inventory.queries.counted_week_of(inventory.pool, scan_id=scan_id)):
-        return
-    if narrowing := await narrowing_of(inventory, week):
-        remedy = f"doqscan db accept-scope --week {week}"
-        log.warning("%s, so it is not complete. If that is on purpose, run `%s`", narrowing, remedy)
-    if suspicion := await suspicion_of(inventory, week):
-        remedy = f"doqscan db remove-scan {scan_id}"
-        log.warning("%s. If the fault is on our side, scan again, or run `%s`", suspicion, remedy)
 
 
 async def run_job(
@@ -163,5 +159,7 @@ async def run_job(
         await void_stale_controls(inventory, scan_id)
         await save_counts(inventory, after_scan=scan_id)
     found = await inventory.queries.outcome_of_scan(inventory.pool, scan_id=scan_id)
+    if progress.finished:
+        await judge_week(inventory, found["week"])
     await enrich(inventory, databases, found["week"])
     return Outcome(scan_id, finished=progress.finished, **found)

@@ -13,15 +13,12 @@ from blocklists.sources import Allowlists, union
 from doqscan.background import beside
 from doqscan.inventory.connection import Inventory
 from doqscan.inventory.lease import leased
-from doqscan.inventory.scans import create_scan, load_shard, remembered_names, scouted_so_far
+from doqscan.inventory.scans import create_scan, load_shard
 from doqscan.inventory.writing.recorder import Recorder
-from doqscan.jobs.designated import designated_before, designated_left
-from doqscan.jobs.intake import Intake
+from doqscan.jobs.designated import designated_before
 from doqscan.jobs.job import Job
-from doqscan.jobs.known import known_in_shard
 from doqscan.jobs.pipeline import Pipeline, Progress, Watcher
 from doqscan.jobs.rate_share import RateShare
-from doqscan.jobs.ration import StoredRation
 from scanner.plan import Plan, exclusions_now, make_plan
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
@@ -76,6 +73,7 @@ async def file_scan(inventory: Inventory, job: Job, gate: Gate, filing: Filing) 
         coverage=coverage,
         probes=scan.probes,
         shards=scan.shards,
+        joining=None if filing.stage else scan.shard,
         partial=filing.partial or scan.scout,
         scout_port=scan.scout_port if scan.scout else None,
         designated=await designated_before(inventory, job, allowed),
@@ -107,23 +105,13 @@ async def run_shard(
             return replace(progress, finished=True)
         position = (stored.position or {}).get("scan")
         scan = checked if checked and not position else await check_job(job, gate, position)
-        known = await known_in_shard(inventory, scan_id, job.scan)
-        replied = await inventory.fetch("some_responders", scan_id=scan_id, shard=shard)
-        recent = [endpoint for endpoint, each in known.items() if each.recent]
-        scan.canaries.expect([(ip, port) for ip, port in replied] or recent)
-        unjudged = (endpoint for endpoint, each in known.items() if not each.judged)
-        intake = Intake(job, await remembered_names(inventory, job.scan.targets), unjudged)
-        designated = await designated_left(inventory, scan_id, job)
-        scouted = await scouted_so_far(inventory, scan_id)
-
         recorder = await stack.enter_async_context(Recorder(inventory, scan_id, shard, vantage=vantage))
-        pipeline = Pipeline(job, gate, recorder, intake, StoredRation(inventory, scan_id), progress, watch)
         if shared_rate:
-            pipeline.take_part(1.0)
-            share = RateShare(inventory, scan_id, pipeline.take_part)
+            share = RateShare(inventory, scan_id, lambda part: scan.set_rate(part * shared_rate))
+            scan.set_rate(shared_rate)
             await share.join()
             await stack.enter_async_context(beside(share.follow()))
-        await pipeline.run(scan, stored, designated, scouted, shared_rate)
+        await Pipeline(job, gate, recorder, progress, watch).run(inventory, scan, stored)
         progress.finished = progress.update.done
         await recorder.finish("finished" if progress.finished else "interrupted")
     return progress

@@ -1,7 +1,7 @@
 """Gives each SYN a keyed sequence number, and by it tells an acceptance from everything else."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from scanner.probes.syn import acknowledged
 from scanner.targets.arrays import family
 from scanner.targets.order import Order
 from scanner.targets.permutation import Numbers
+from scanner.targets.stretches import Stretches
 
 _MAX_RESETS = 6  # for each SYN: Linux sends its acceptance this often before it gives up
 
@@ -42,11 +43,10 @@ class Acceptances(NamedTuple):
 
 
 class AcceptanceValidator:
-    def __init__(self, order: Order, key: bytes, known: Iterable[int] = (), start: int = 0) -> None:
-        """`known` are the steps that accepted before a resume. Those before its `start` are done with."""
-        self._order, self._start = order, start
+    def __init__(self, order: Order, key: bytes, stretches: Stretches) -> None:
+        """An address outside the `stretches` is done with, and only repeats itself."""
+        self._order, self._stretches = order, stretches
         self._numbers = SequenceNumbers(key)
-        self._known = frozenset(known)
         self._resets = Recent()
 
     def judge(self, segments: Sequence[Datagram], version: int, excluded: AddressSet) -> Acceptances:
@@ -63,7 +63,7 @@ class AcceptanceValidator:
         new, owed = [], []
         for place, step in zip(np.flatnonzero(valid).tolist(), steps[valid].tolist(), strict=True):
             resets = self._resets.get(step) or 0
-            if not resets and step >= self._start and step not in self._known:
+            if not resets and step in self._stretches:
                 new.append(step)
             if resets < _MAX_RESETS * settings.repeat:
                 owed.append(place)

@@ -1,6 +1,5 @@
 """What arrives at a scan's port, and what the receiver makes of it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 
@@ -23,13 +22,3 @@ class Canary(NamedTuple):
     address: bytes
     port: int
     probe: str
-
-
-class Sign(NamedTuple):
-    """Evidence on whether the path works."""
-
-    kind: str  # `asked` or `answered`, of a canary; `replied`, of a new responder
-    canary: Canary
-    time: float  # monotonic
-    # Others that replied at that time. Plain tuples pass between processes several times faster.
-    also: Sequence[tuple[bytes, int, str]] = ()

@@ -17,12 +17,15 @@ from scanner.targets.arrays import family
 from scanner.targets.order import Order
 from scanner.targets.permutation import Numbers
 
+_FLOOD = 50  # replies of one responder among those that are read at once
+
 
 @dataclass
-class Verdict:
+class Matches:
     findings: list[Finding] = field(default_factory=list)
     closes: list[Datagram] = field(default_factory=list)
     replies: int = 0
+    floods: dict[int, bytes] = field(default_factory=dict)  # by key, the addresses that sent far too many
 
 
 class Validator:
@@ -34,25 +37,28 @@ class Validator:
         self._rows = {pool.ids(row)[1]: row for row in range(pool.rows)}
         self._closed = Recent()  # for each responder, a bit for each attempt whose connection has ended
 
-    def judge(self, datagrams: Sequence[Datagram], excluded: AddressSet, now: float) -> Verdict:
+    def judge(self, datagrams: Sequence[Datagram], excluded: AddressSet, now: float) -> Matches:
         """The datagrams are of one address family."""
-        verdict = Verdict()
+        matches, copies = Matches(), dict[int, int]()
         for datagram, header, row, endpoint, attempt in self._replies(datagrams, excluded):
-            verdict.replies += 1
+            matches.replies += 1
+            key = endpoint * self._kinds + row // ENTRIES
+            copies[key] = count = copies.get(key, 0) + 1
+            if count == _FLOOD + self._order.settings.repeat:
+                matches.floods[key] = datagram.address
             if header is None:
                 continue
-            key = endpoint * self._kinds + row // ENTRIES
             known = self._closed.get(key)
             closed = known or 0
             if header.kind in ("initial", "handshake") and not closed >> attempt & 1:
                 closed |= 1 << attempt
                 if close := self._pool.close(row, header.source_id):
-                    verdict.closes.append(Datagram(datagram.address, datagram.port, close))
+                    matches.closes.append(Datagram(datagram.address, datagram.port, close))
             if known is None:
                 versions = (header.version,) if header.version else header.offered
-                verdict.findings.append(Finding(key, *datagram[:2], header.kind, versions, now))
+                matches.findings.append(Finding(key, *datagram[:2], header.kind, versions, now))
             self._closed.put(key, closed)
-        return verdict
+        return matches
 
     def _replies(
         self, datagrams: Sequence[Datagram], excluded: AddressSet

@@ -5,19 +5,20 @@ from dataclasses import dataclass
 from blocklists.gate import Gate
 from scanner.network.sockets import Inlet, Outlet
 from scanner.settings import ScanSettings
+from scanner.targets.stretches import Stretches
 
 
 @dataclass(frozen=True)
 class Assignment:
     settings: ScanSettings
     gate: Gate  # arrives closed
-    key: bytes  # secret, and new for each resume, since servers drop the connection IDs that they know
+    key: bytes  # secret, and new for each sweep, since servers drop the connection IDs that they know
+    stretches: Stretches  # to be swept
     shared: int  # the descriptor
     udp_outlets: list[Outlet]  # one for each path
     tcp_outlets: list[Outlet]  # the same, for a scout
     inlets: list[Inlet]
-    # In place of `key`, for SYNs. It outlasts an outage: a half-open host accepts only the same SYN again.
-    syn_key: bytes | None = None
+    syn_key: bytes  # the same in each sweep: a half-open host accepts only the same SYN again
 
     @property
     def descriptors(self) -> list[int]:

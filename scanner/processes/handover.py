@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
 
 from scanner.processes.shared_state import SharedState
 
@@ -10,9 +9,9 @@ from scanner.processes.shared_state import SharedState
 class Handover:
     """Ends `wait` seconds after the last SYN, so that hosts which accept late cannot keep a scan going."""
 
-    def __init__(self, shared: SharedState, steps: Iterable[int], wait: float) -> None:
+    def __init__(self, shared: SharedState, wait: float) -> None:
         self._shared = shared
-        self._steps = deque(steps)  # for which the shared queue has had no room yet
+        self._steps = deque[int]()  # for which the shared queue has had no room yet
         self._wait = wait
         self._ends_at = math.inf
         self._open = True

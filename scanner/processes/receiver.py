@@ -13,7 +13,7 @@ from blocklists.spans import Addresses, unpack
 from scanner.errors import ScanError
 from scanner.matching.acceptances import AcceptanceValidator
 from scanner.matching.calls import Calls
-from scanner.matching.findings import Canary, Datagram, Finding, Sign
+from scanner.matching.findings import Canary, Datagram, Finding
 from scanner.matching.pool import Pool
 from scanner.matching.replies import Validator
 from scanner.network.batches import Batcher, Load, open_batcher
@@ -46,7 +46,8 @@ class Report:
     findings: list[Finding] = field(default_factory=list)  # since the last report
     accepted: list[int] = field(default_factory=list)  # steps, since then too, in the order of the queue
     heard_until: float = 0.0  # all that arrived by this monotonic time has been reported, and the link was up
-    signs: list[Sign] = field(default_factory=list)  # since the last report
+    answered: list[Canary] = field(default_factory=list)  # since the last report
+    floods: dict[int, bytes] = field(default_factory=dict)  # the same; see `Matches`
     replies: int = 0
     invalid: int = 0
     dropped: int = 0
@@ -54,11 +55,8 @@ class Report:
     canaries: int = 0
 
 
-def receive(tell: Tell, assignment: Assignment, paths: Paths, resumed: bool, accepted: list[int]) -> None:
-    """Tells the parent a `Report` many times a second, and each `AddressSet` of exclusions. Never returns.
-
-    `accepted` are the steps that still need their QUIC probes after a resume.
-    """
+def receive(tell: Tell, assignment: Assignment, paths: Paths, resumed: bool) -> None:
+    """Tells the parent a `Report` many times a second, and each `AddressSet` of exclusions. Never returns."""
     capture = None
     if assignment.settings.pcap:
         from scanner.network.capture import Capture
@@ -66,15 +64,13 @@ def receive(tell: Tell, assignment: Assignment, paths: Paths, resumed: bool, acc
         capture = Capture(assignment.settings.pcap, append=resumed)
     with assignment.gate:
         try:
-            _Receiver(tell, assignment, paths, capture, accepted).run()
+            _Receiver(tell, assignment, paths, capture).run()
         finally:
             SharedState(assignment.shared).state.stopped = True  # at once, even if the parent is busy
 
 
 class _Receiver:
-    def __init__(
-        self, tell: Tell, assignment: Assignment, paths: Paths, capture: "Capture | None", accepted: list[int]
-    ) -> None:
+    def __init__(self, tell: Tell, assignment: Assignment, paths: Paths, capture: "Capture | None") -> None:
         self._tell = tell
         self._gate = assignment.gate
         self._paths = paths
@@ -82,19 +78,18 @@ class _Receiver:
         self._shared = SharedState(assignment.shared)
         self._settings = settings = assignment.settings
         order = Order(settings)
-        self._calls, self._call = Calls(signature(self._gate.contact)), 0
+        self._calls = Calls(signature(self._gate.contact))
         self._follow_ups = FollowUps(self._shared, settings)
         self._validator = Validator(order, Pool(settings, assignment.key, None))
-        syn_key = assignment.syn_key or assignment.key
-        self._acceptances = AcceptanceValidator(order, syn_key, accepted, self._shared.state.next)
-        self._handover = Handover(self._shared, accepted, settings.reply_time)
+        self._acceptances = AcceptanceValidator(order, assignment.syn_key, assignment.stretches)
+        self._handover = Handover(self._shared, settings.reply_time)
         self._payloads = Payloads(MAX_READ)
         self._listeners = [Listener(inlet, capture) for inlet in assignment.inlets]
         self._closers = [open_batcher(outlet, self._payloads) for outlet in assignment.udp_outlets]
         self._resetters = [SegmentBatcher(outlet, RESET) for outlet in assignment.tcp_outlets]
         self._excluded = self._gate.ever_excluded
         self._report = Report()
-        self._sent = 0
+        self._sent, self._dropped_earlier = 0, self._dropped()
 
     def run(self) -> None:
         arrivals = select.poll()
@@ -128,30 +123,23 @@ class _Receiver:
 
     def _handle_datagrams(self, datagrams: list[Datagram], version: int) -> None:
         datagrams, answered, closes = self._calls.judge(datagrams)
-        verdict, now = self._validator.judge(datagrams, self._excluded, time.time()), time.monotonic()
-        self._report.findings += verdict.findings
-        self._report.signs += [Sign("answered", canary, now) for canary in answered]
-        probes = self._settings.probes
-        if new := [
-            (found.address, found.port, probes[found.key % len(probes)]) for found in verdict.findings
-        ]:
-            self._report.signs.append(Sign("replied", Canary(*new[0]), now, new[1:]))
-        self._count(len(datagrams), verdict.replies)
-        self._report.closes += self._send_datagrams(verdict.closes, self._excluded, CLOSES) // CLOSES
+        matches = self._validator.judge(datagrams, self._excluded, time.time())
+        self._report.findings += matches.findings
+        self._report.floods |= matches.floods
+        self._report.answered += answered
+        self._count(len(datagrams), matches.replies)
+        self._report.closes += self._send_datagrams(matches.closes, self._excluded, CLOSES) // CLOSES
         self._send_datagrams(closes, None, CLOSES)  # like their replies, these are in no counter
 
     def _call_canary(self) -> bool:
         """Sends the probe that the parent asks for. False if it must wait for its turn."""
-        call = self._shared.called(self._call)
-        if not call or self._shared.state.stopped or self._gate.current() is None:
+        state = self._shared.state
+        if not state.called or state.stopped or self._gate.current() is None:
             return True
-        if not self._follow_ups.admits(call[1].address):
-            return False
-        self._call, canary = call
-        self._report.canaries += self._send_datagrams([self._calls.probe(canary)], None)
-        # One that the kernel refuses counts too, since it refuses the sweep's probes likewise.
-        self._report.signs.append(Sign("asked", canary, time.monotonic()))
-        return True
+        if self._follow_ups.admits((canary := self._shared.canary()).address):
+            self._report.canaries += self._send_datagrams([self._calls.probe(canary)], None)
+            state.called = False
+        return not state.called
 
     def _send_datagrams(self, datagrams: list[Datagram], passed: AddressSet | None, copies: int = 1) -> int:
         """They have been checked against the exclusions `passed`."""
@@ -197,13 +185,16 @@ class _Receiver:
             self._capture.flush()
         broken = self._paths.find_break()
         report = self._report
-        report.dropped = sum(read_backlog(listener.socket).dropped for listener in self._listeners)
+        report.dropped = self._dropped() - self._dropped_earlier
         if not broken:
             report.heard_until = max(report.heard_until, heard_until)
         self._tell(report)
-        self._report = replace(report, findings=[], accepted=[], signs=[])
+        self._report = replace(report, findings=[], accepted=[], answered=[], floods={})
         if broken:
             raise ScanError(broken)
+
+    def _dropped(self) -> int:
+        return sum(read_backlog(listener.socket).dropped for listener in self._listeners)
 
     def turn(self, waiting: int) -> int:
         return waiting  # a canary has had its turn, and only a paced packet leads to closes

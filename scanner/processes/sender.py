@@ -53,7 +53,7 @@ class _Sender:
         self._gate = assignment.gate
         self._shared = SharedState(assignment.shared)
         self._tally = self._shared.tallies[number]
-        self._order = Order(settings)
+        self._order, self._stretches = Order(settings), assignment.stretches
         self._probing = Probing(assignment)
         self._sweep: Stage = Scouting(assignment) if settings.scout else self._probing
         self._stage: Stage = self._sweep  # whose packets are leaving
@@ -89,7 +89,7 @@ class _Sender:
                 accepted = self._order.at(np.array(steps, np.uint64))
                 return all(self._send(self._probing.on_every_port(part), None) for part in accepted)
             self._stage = self._sweep
-        if stretch := shared.claim(self._tally, allowed.stride(self._endpoints_at_once())):
+        if stretch := shared.claim(self._tally, allowed.stride(self._endpoints_at_once()), self._stretches):
             return all(self._send(part, allowed.excluded) for part in allowed.between(*stretch))
         if scout and shared.more_may_be_accepted():
             time.sleep(_NAP)

@@ -6,12 +6,13 @@ import math
 import mmap
 import os
 import time
+import weakref
 from collections import deque
 
 from scanner.matching.findings import Canary
-from scanner.probes.kinds import PROBES
 from scanner.processes.pacing import Pacer
 from scanner.settings import MAX_SENDERS
+from scanner.targets.stretches import Stretch, Stretches
 
 _IDLE = 2**63 - 1
 _RING = 1 << 16  # accepted addresses; the receiver keeps those that do not fit
@@ -36,9 +37,8 @@ class _State(ctypes.Structure):
         *((name, ctypes.c_int64) for name in ("next", "end", "listening", "stopped")),
         ("began", ctypes.c_double),
         ("held", ctypes.c_int64),  # the senders wait, for an outage
-        # The canary that the receiver is to probe, with a new number for each, or 0 while it is written.
-        *((name, ctypes.c_int64) for name in ("call", "canary_port", "canary_probe", "canary_size")),
-        ("canary_address", ctypes.c_ubyte * 16),
+        ("called", ctypes.c_int64),  # `canary` has been written, and the receiver has yet to probe it
+        ("canary", ctypes.c_char * 64),
         # A scout's second stage: what a probe costs at the pacer, and the steps whose SYN was accepted.
         ("cost", ctypes.c_double),
         *((name, ctypes.c_int64) for name in ("offered", "taken", "all_offered")),
@@ -61,17 +61,17 @@ class SharedState:
         if (descriptor := ctypes.CDLL(None, use_errno=True).memfd_create(b"doqscan-scan", 1)) < 0:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         os.ftruncate(descriptor, ctypes.sizeof(_State))
-        shared = cls(descriptor)
+        weakref.finalize(shared := cls(descriptor), os.close, descriptor)
         shared.state.next, shared.state.end, shared.state.began = start, end, math.inf
         for tally in shared.tallies:
             tally.step = tally.place = _IDLE
         return shared
 
-    def claim(self, tally: Tally, steps: int) -> tuple[int, int] | None:
+    def claim(self, tally: Tally, steps: int, stretches: Stretches) -> Stretch | None:
         """Marks the sender's last stretch as sent, and gives it the next."""
         with self:
-            start = self.state.next
-            stop = min(start + steps, self.state.end)
+            start, stop = stretches.following(self.state.next) or (self.state.end, self.state.end)
+            stop = min(start + steps, stop)
             tally.step = start if start < stop else _IDLE
             self.state.next = stop
             self.state.began = min(self.state.began, time.monotonic())
@@ -105,21 +105,13 @@ class SharedState:
         return min(unclaimed, *(tally.place for tally in self.tallies))
 
     def call(self, canary: Canary) -> None:
-        """No lock, which a stopped sender might hold."""
-        state, size = self.state, len(canary.address)
-        number, state.call = state.call + 1, 0
-        state.canary_address[:size], state.canary_size = canary.address, size
-        state.canary_port, state.canary_probe = canary.port, list(PROBES).index(canary.probe)
-        state.call = number
+        """Not while one is `called`. No lock, which a stopped sender might hold."""
+        self.state.canary = f"{canary.address.hex()} {canary.port} {canary.probe}".encode()
+        self.state.called = True
 
-    def called(self, after: int) -> tuple[int, Canary] | None:
-        """The latest call, if its number is higher."""
-        state = self.state
-        if (number := state.call) <= after:
-            return None
-        address = bytes(state.canary_address[: state.canary_size])
-        canary = Canary(address, state.canary_port, list(PROBES)[state.canary_probe])
-        return (number, canary) if state.call == number else None
+    def canary(self) -> Canary:
+        address, port, probe = self.state.canary.decode().split()
+        return Canary(bytes.fromhex(address), int(port), probe)
 
     def take(self, count: float, lead: float = 0.0) -> float:
         """See `Pacer.take`."""

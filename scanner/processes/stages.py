@@ -48,7 +48,7 @@ class Scouting:
         self.batchers: Sequence[Batcher] = [SegmentBatcher(outlet, SYN) for outlet in assignment.tcp_outlets]
         self.each = assignment.settings.repeat
         self._port = assignment.settings.scout_port
-        self._numbers = SequenceNumbers(assignment.syn_key or assignment.key)
+        self._numbers = SequenceNumbers(assignment.syn_key)
 
     def load(self, endpoints: Endpoints) -> Load:
         addresses = endpoints.addresses.repeat(self.each) if self.each > 1 else endpoints.addresses

@@ -16,13 +16,13 @@ from blocklists.spans import Spans
 from scanner.errors import ScanError
 from scanner.network.paths import Paths
 from scanner.network.sockets import open_sockets
-from scanner.position import Position
 from scanner.processes.assignment import Assignment
 from scanner.processes.receiver import Report, receive
 from scanner.processes.reporting import Child
 from scanner.processes.sender import Failed, send
 from scanner.processes.shared_state import SharedState
 from scanner.settings import ScanSettings
+from scanner.targets.stretches import Stretches
 
 _MAX_FAILED_SPANS = 100_000
 _MUTE_SECONDS = 60  # longer than servers keep a connection that got no close
@@ -46,18 +46,16 @@ class Supervisor:
         self._holders = self._udp.holders + self._tcp.holders
         stack.callback(self.end_processes)
 
-    def start_processes(self, shared: SharedState, resumed: Position | None) -> None:
-        """They can be started again, on the same ports."""
-        key, inlets = os.urandom(16), self._udp.inlets + self._tcp.inlets
+    def start_processes(self, shared: SharedState, stretches: Stretches, resumed: bool) -> None:
+        """In place of those that run, on the same ports."""
+        self.end_processes()
+        common = self._settings, self._gate, os.urandom(16), stretches, shared.descriptor
         own, *others = (
-            Assignment(self._settings, self._gate, key, shared.descriptor, udp, tcp, inlets, self._syn_key)
+            Assignment(*common, udp, tcp, self._udp.inlets + self._tcp.inlets, self._syn_key)
             for udp, tcp in zip(self._udp.outlets, self._tcp.outlets, strict=True)
         )
-        accepted = list(resumed.accepted) if resumed else []
         with _setting_up():
-            self._children.append(
-                Child(receive, own, self._paths, bool(resumed), accepted, descriptors=own.descriptors)
-            )
+            self._children.append(Child(receive, own, self._paths, resumed, descriptors=own.descriptors))
             for number, assignment in enumerate(others):
                 self._children.append(Child(send, assignment, number, descriptors=assignment.descriptors))
 

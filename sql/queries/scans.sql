@@ -11,10 +11,14 @@ INSERT INTO address_sets (digest, addresses) VALUES (:digest, :addresses) ON CON
 INSERT INTO address_pieces (set_id, first_ip, ranges)
 SELECT :set_id, lower(ranges), ranges FROM unnest(:pieces::text[]::ipranges[]) AS ranges;
 
--- name: find_joinable_scan(digest)$
+-- name: find_joinable_scan(digest, nearby, started, shard)$
 SELECT id FROM scans
-WHERE digest = :digest AND shards > 1 AND id NOT IN (SELECT id FROM finished_scans)
-ORDER BY id DESC LIMIT 1;
+WHERE shards > 1 AND id NOT IN (SELECT id FROM finished_scans) AND (digest = :digest OR (
+    digest = ANY (:nearby::bytea[]) AND settings ->> 'stage' IS NULL
+    AND :started::timestamptz BETWEEN started - interval '24 hours' AND started + interval '24 hours'
+    AND EXISTS (SELECT FROM shards WHERE scan_id = id AND shard = :shard AND state = 'pending')
+))
+ORDER BY digest = :digest DESC, id DESC LIMIT 1;
 
 -- name: find_import(digest)$
 SELECT id FROM scans WHERE digest = :digest;

@@ -11,8 +11,5 @@ WHERE left_out > 0;
 -- name: accept_scope(week)!
 UPDATE scans SET scope_accepted = now() WHERE id IN (SELECT id FROM finished_scans WHERE week = :week AND NOT partial);
 
--- name: publish_again(week)$
-UPDATE weekly_runs SET stage = 'publish', finished = NULL WHERE week = :week AND stage = 'finished' RETURNING week;
-
 -- name: counted_week_of(scan_id)$
 SELECT week FROM scans WHERE id = :scan_id AND NOT EXISTS (SELECT FROM scanned_weeks WHERE NOT saved);

@@ -46,11 +46,14 @@ LANGUAGE sql STABLE AS $$
     SELECT 'crossings', (sum(sent) + coalesce(sum(ways_back), 0))::bigint FROM measured
     UNION ALL SELECT 'first_packets_lost', sum(lost)::bigint FROM measured
     UNION ALL SELECT CASE WHEN stateless THEN 'stateless_' ELSE 'chances_' END || chances, count(*) FROM chances GROUP BY 1
+    UNION ALL SELECT name, sum((position #>> ARRAY['scan', field])::bigint)::bigint
+    FROM searches JOIN shards ON scan_id = id, (VALUES ('steps', 'end'), ('unwatched_steps', 'unwatched')) AS each (name, field)
+    WHERE position -> 'scan' ? 'unwatched' GROUP BY name
 $$;
 COMMENT ON FUNCTION count_losses IS
     'The evidence behind recall: the crossings at which first packets to the resolvers of a week''s finished scans '
     'were at risk, those that were lost, and the addresses that had 1, 2, 3, and 4 or more chances to be found. Those '
-    'whose reply to a probe was sent only once are counted apart.';
+    'whose reply to a probe was sent only once are counted apart. Also the steps of those scans, and the unwatched ones.';
 
 CREATE FUNCTION estimate_recall(sent bigint, lost bigint, by_chances bigint[], stateless bigint[] DEFAULT '{}')
 RETURNS TABLE (recall float8, recall_low float8, recall_high float8)

@@ -30,6 +30,7 @@ _SPARE_DESCRIPTORS = 64  # for the inventory, the gate's files, and imports
 _LOCAL_RETRIES = (0.05, 0.2, 0.75, 2.0)  # the pauses before them
 _SCARCITY = 30.0
 _CATCH_UP = 0.01
+_COPIES = 3  # about as many as TCP and QUIC send of their first packet
 _LEAST_TIME = 0.2  # of its timeout. With less, an attempt might only start a handshake and break it off
 
 
@@ -68,7 +69,7 @@ class Attempt:
     @property
     def undecided(self) -> bool:
         """For a server that has answered before: this failure is no refusal of what we offered."""
-        return self.failure in (Failure.TIMEOUT, Failure.LOCAL_ERROR, Failure.UNREACHABLE, Failure.REFUSED)
+        return self.failure is not None and (self.failure.is_silence or self.failure is Failure.LOCAL_ERROR)
 
     @property
     def rcode(self) -> str | None:
@@ -138,7 +139,7 @@ class Dialer:
             protocol,
             endpoint,
             Session(server_name=settings.sni, path=settings.doh_path),
-            Options(timeout=settings.timeout, keepalive=True, watch_amplification=True),
+            Options(timeout=settings.timeout, keepalive=True, watch_amplification=True, copies=_COPIES),
             question=(settings.query, "A"),
         )
 

@@ -22,7 +22,7 @@ async def search(
     """Tries the calls and their variations until one is answered. Returns the attempt that got furthest."""
     queue, seen = list(calls), set(calls)
     best: Attempt | None = None
-    retry_left = True
+    repeated: set[Failure | None] = set()
     for _ in range(_MAX_ATTEMPTS):
         attempt = await dialer.attempt(queue.pop(0), budget, turn)
         best = _better(best, attempt)
@@ -34,10 +34,11 @@ async def search(
             if (call := replace(attempt.call, session=session)) not in seen:
                 seen.add(call)
                 queue.append(call)
-        if attempt.failure is Failure.TIMEOUT and retry_left and (attempt.client.established or not hasty):
-            retry_left = False
-            # A DoQ server that ignored a query may want the other framing. Elsewhere loss is likelier.
-            queue.insert(len(queue) if attempt.call.protocol == "doq" else 0, attempt.call)
+        if _may_pass(attempt, hasty) and attempt.failure not in repeated:
+            repeated.add(attempt.failure)
+            # A server that ignored or dropped a query may want it otherwise. Outside DoQ, loss is likelier.
+            lost = attempt.failure is Failure.TIMEOUT and attempt.call.protocol != "doq"
+            queue.insert(0 if lost else len(queue), attempt.call)
         if not queue or budget.left <= 0:
             break
     assert best is not None
@@ -92,6 +93,15 @@ def _satisfies(attempt: Attempt) -> bool:
         return False
     # That is also what a DoQ server says to a query in the wrong framing.
     return attempt.call.protocol != "doq" or attempt.rcode != "FORMERR"
+
+
+def _may_pass(attempt: Attempt, hasty: bool) -> bool:
+    """A busy server resets a stream, turns a connection away or fails to resolve, and answers the next."""
+    if attempt.failure is Failure.TIMEOUT:
+        return bool(attempt.client.established) or not hasty
+    if attempt.failure is Failure.CLOSED:
+        return bool(attempt.client.established) or attempt.call.protocol == "doq"
+    return attempt.rcode == "SERVFAIL"
 
 
 def _turned_away(attempt: Attempt) -> bool:

@@ -58,6 +58,8 @@ class Prober:
         record = Record(ip=endpoint.ip, port=endpoint.port, time=datetime.now(UTC))
         host = self._hosts.setdefault(endpoint.ip, _Host())
         host.users += 1
+        if endpoint.resurvey and self._surveys.pop(_survey_key(endpoint)):
+            host.surveys.pop(endpoint.server_name, None)
         try:
             return ddr.with_own_marked(
                 replace(endpoint.verdict or record, **await self._fields(endpoint, host))

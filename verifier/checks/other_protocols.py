@@ -16,7 +16,7 @@ from verifier.checks import ddr
 from verifier.clients.link import fast_open_available
 from verifier.clients.stream import StreamClient
 from verifier.messages import offers_keepalive
-from verifier.record import OTHER_PROTOCOLS, Designation, Endpoint, Failure, ProtocolResult
+from verifier.record import OTHER_PROTOCOLS, Designation, Endpoint, ProtocolResult
 from verifier.tasks import together
 
 # Deadlines, in timeouts. The protocols run side by side, so a survey lasts at most their sum.
@@ -61,8 +61,7 @@ class Surveyor:
         if any(map(needs_name, attempts)):
             names += await doq_names()
         names = list(dict.fromkeys(names))
-        has_tcp = any(each.exchange and each.call.protocol == "do53_tcp" for each in attempts)
-        results = await together(self._second_round(a, designations or (), names, has_tcp) for a in attempts)
+        results = await together(self._second_round(a, designations or (), names) for a in attempts)
         protocols = dict.fromkeys(OTHER_PROTOCOLS) | dict(zip(wanted, results, strict=True))
         return Survey(protocols, designations, tuple(names), (began, time.monotonic()))
 
@@ -87,16 +86,13 @@ class Surveyor:
         return ddr.read_designations(exchange.response, call.endpoint.ip) if exchange else None
 
     async def _second_round(
-        self, attempt: Attempt, designations: Sequence[Designation], names: Sequence[str], has_tcp: bool
+        self, attempt: Attempt, designations: Sequence[Designation], names: Sequence[str]
     ) -> ProtocolResult:
         budget = self._budget(_SECOND_ROUND)
         if not attempt.exchange:
             first = self._dialer.call(attempt.call.protocol, attempt.call.endpoint)
             calls = ddr.designated_calls(first, designations, may_name=self._settings.sni is None)
             calls += with_names(attempt, names) if needs_name(attempt) else []
-            # Nothing repeats a lost datagram for us, and few servers have Do53 over TCP alone.
-            if has_tcp and first.protocol == "do53_udp" and attempt.failure is Failure.TIMEOUT:
-                calls.append(first)
             if (
                 calls
                 and (other := await search(self._dialer, calls, budget)).status.rank > attempt.status.rank

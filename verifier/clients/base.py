@@ -56,6 +56,7 @@ class Options:
     thrifty: bool = False
     keepalive: bool = False  # Do53 over TCP and DoT: ask for edns-tcp-keepalive
     fast_open: bool = False
+    copies: int = 1  # Do53 over UDP: how often a query is sent within its timeout, while nothing answers
     anonymous: bool = False  # DoH and DoH3: send no User-Agent, and so no contact
     # DoQ and DoH3: find out `amplification_limited`. This holds back ACKs, and so slows the handshake.
     watch_amplification: bool = False

@@ -80,10 +80,13 @@ class UdpClient(Client[UdpLink]):
             self.finished += self._waiting.match(self.link.receive() or b"")
 
     async def _reply_to(self, query: Query) -> bytes:
-        stray = None
+        stray, first, copies = None, self.link.sent_at, 1
         while True:
+            due = first + self.options.timeout * copies / self.options.copies
             try:
-                await self.link.wait()
+                if not await self.link.wait(due if copies < self.options.copies else math.inf):
+                    self.link.send(query.wire)
+                    copies += 1
             except AttemptFailed as error:
                 # After an earlier query, a stray is likely a duplicate and proves nothing.
                 if stray is None or error.failure is not Failure.TIMEOUT or self._queries > 1:

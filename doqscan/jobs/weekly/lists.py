@@ -12,7 +12,7 @@ from doqscan.inventory.connection import Inventory
 from doqscan.inventory.reading.export import CLIENT_FORMATS, Export, NamedList
 from doqscan.inventory.reading.selection import Filters, Selection
 from doqscan.inventory.reading.shortlist import LookUp, host_of
-from doqscan.jobs.weekly.suspicion import LEAST_FALL
+from doqscan.inventory.suspicion import LEAST_FALL
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,9 @@ from doqscan.inventory.connection import Inventory
 from doqscan.inventory.database import open_inventory
 from doqscan.inventory.reading.export import NamedList
 from doqscan.inventory.scans import known_endpoints
+from doqscan.inventory.suspicion import MAX_FALL
 from doqscan.inventory.weeks import week_of
 from doqscan.jobs.known import Known, near_known, only_known
-from doqscan.jobs.weekly.suspicion import MAX_FALL
 from doqscan.location import Location
 from doqscan.operations.infopage import Identity
 from scanner.plan import Plan, make_plan

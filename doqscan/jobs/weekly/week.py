@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import UTC, date, datetime
 from typing import Any
 
-from blocklists.errors import DoqscanError, InputError
+from blocklists.errors import DoqscanError
 from blocklists.gate import Gate
 from doqscan.background import beside
 from doqscan.exclusions.gate import opened
@@ -18,7 +18,8 @@ from doqscan.inventory.errors import InventoryError
 from doqscan.inventory.lease import WEEKLY, leased
 from doqscan.inventory.outage import outlasting
 from doqscan.inventory.scans import load_shard
-from doqscan.inventory.scope import accept_scope, narrowing_of
+from doqscan.inventory.scope import narrowing_of
+from doqscan.inventory.suspicion import judge_week
 from doqscan.inventory.weeks import week_of
 from doqscan.inventory.writing.controls import void_stale_controls
 from doqscan.inventory.writing.counts import save_counts
@@ -29,7 +30,6 @@ from doqscan.jobs.shard import Display, Filing, check_job, file_scan, run_shard
 from doqscan.jobs.weekly.lists import standard_lists
 from doqscan.jobs.weekly.publish import make_latest, publish_week
 from doqscan.jobs.weekly.routine import Routine, Stage, due_stages
-from doqscan.jobs.weekly.suspicion import suspicion_of
 from doqscan.jobs.weekly.withdraw import sole_writer, withdraw_optouts
 from doqscan.location import Location
 from doqscan.lookup import Names
@@ -43,12 +43,7 @@ log = logging.getLogger(__name__)
 
 
 async def run_week(
-    location: Location,
-    job: Job,
-    routine: Routine,
-    display: Display,
-    day: date | None = None,
-    accept: bool = False,
+    location: Location, job: Job, routine: Routine, display: Display, day: date | None = None
 ) -> dict[str, Any]:
     """`Weekly.run`, with all that it needs opened."""
     gate = job.gate.build(location)
@@ -63,7 +58,7 @@ async def run_week(
             stack.push_async_callback(write_metrics, inventory, routine.metrics_file)
             await stack.enter_async_context(beside(keep_writing_metrics(inventory, routine.metrics_file)))
         await stack.enter_async_context(opened(gate))
-        return await Weekly(inventory, job, routine, gate, display).run(day, accept)
+        return await Weekly(inventory, job, routine, gate, display).run(day)
 
 
 class Weekly:
@@ -79,15 +74,13 @@ class Weekly:
             self._execute = distribute
         self._databases = open_databases(job.geo)
 
-    async def run(self, day: date | None = None, accept: bool = False) -> dict[str, Any]:
+    async def run(self, day: date | None = None) -> dict[str, Any]:
         """Finishes the week of `day`, or this week after what is left of the last. Returns its summary."""
         async with leased(self._inventory, WEEKLY, "another `doqscan weekly` is running on this inventory"):
             # A folder that cannot be rewritten must not cost the week. It fails the command below.
             with suppress(DoqscanError):
                 await withdraw_optouts(self._inventory, self._routine.publish)
-            if accept:
-                day = await self._accept(day)
-            elif day is None and (
+            if day is None and (
                 overrun := await self._ask("weekly_overrun", week=week_of(datetime.now(UTC)))
             ):
                 await outlasting(self._inventory, lambda: self._finish(overrun), Paused)
@@ -96,28 +89,17 @@ class Weekly:
             await withdraw_optouts(self._inventory, self._routine.publish)
             return summary
 
-    async def _accept(self, day: date | None) -> date:
-        """Overrules a suspicion, or else takes a smaller scope as meant. The week is then published again."""
-        week: date | None = await self._ask("accept_week", week=day and week_of(day))
-        if not week and (narrowing := await narrowing_of(self._inventory, day)):
-            week = await self._ask("publish_again", week=narrowing.week)
-            if week:
-                await accept_scope(self._inventory, week)
-        if not week:
-            raise InputError("there is no suspect week to accept, and no smaller scope; see `doqscan status`")
-        return week
-
     async def _finish(self, started: date) -> dict[str, Any]:
         week = week_of(started)
         run = await self._ask("weekly_run", week=week)
-        stage = run["stage"] if run else "recheck"
+        stage = run and run["stage"]
         if stage == "finished":
             log.info("the week of %s is finished already", week)
             return await self._summary(week)
-        scans = await self._stages_left(week) if stage in ("recheck", "sweep") else []
+        scans = await self._stages_left(week) if stage in (None, "recheck", "sweep") else []
         for check in self._routine.checks(scans, self._gate):
             check()
-        log.info("%s the week of %s", "continuing" if run else "starting", week)
+        log.info("%s the week of %s", "continuing" if stage else "starting", week)
         self._routine.publish.mkdir(parents=True, exist_ok=True)
         if self._gate.contact:
             scan = self._job.scan
@@ -135,8 +117,7 @@ class Weekly:
         if stage != "publish":
             await self._enter(week, "enrich")
             await enrich(self._inventory, self._databases, week)
-            suspicion = await suspicion_of(self._inventory, week, self._routine.max_fall)
-            await self._ask("suspect_week", week=week, suspicion=suspicion)
+            await judge_week(self._inventory, week, self._routine.max_fall)
         return await self._publish(week)
 
     async def _stages_left(self, week: date) -> list[Stage]:

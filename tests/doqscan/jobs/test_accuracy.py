@@ -14,11 +14,12 @@ import pytest
 from blocklists.gate import Gate
 from doqscan.jobs.backlog import Rank
 from doqscan.jobs.intake import CROWD
-from doqscan.jobs.verdicts import Verdicts
+from doqscan.jobs.verifying import VerifyQueue
 from doqscan.lab.block import Answer, Block
 from doqscan.lab.servers.quic import QuicListener
 from tests.commands import started, value
 from tests.doqscan.jobs.test_pipeline import CHURN, job, run
+from tests.doqscan.jobs.test_verifying import OVER
 from tests.inventories import rows, scan, week
 from tests.lab import Host, Link, serving
 from tests.postgres import query
@@ -191,16 +192,15 @@ def test_an_excluded_or_uncovered_resolver_is_not_asked_again(doqscan, database,
 @pytest.mark.usefixtures("devices")
 async def test_silent_bystanders_leave_room_for_a_resolver_that_comes_later():
     settings, ended = VerifySettings(concurrency=3, timeout=2, protocols=("doq", "dot"), basic=True), []
-    verdicts = Verdicts(
-        settings, Gate(allow_reserved=True), None, lambda record: ended.append(str(record.ip))
-    )
+    queue = VerifyQueue(settings, Gate(True), None, lambda record: ended.append(str(record.ip)), {})
     for ip in (ip_address(f"127.55.0.{n}") for n in range(1, 4)):
         settled = Record(ip=ip, port=853, time=datetime.now(UTC), status=Status.FAILED)
-        verdicts.add(Target(ip, 853, verdict=settled), Rank.BYSTANDER)
-    verdicts.hear(None)
+        queue.waiting.add(Target(ip, 853, verdict=settled), Rank.BYSTANDER)
+    queue.hear(OVER)
     with serving(HOSTS[:1], block=Block("127.55.0.0/29", Answer.RETRY_SILENCE)):
-        work = asyncio.create_task(verdicts.drain())
+        work = asyncio.create_task(queue.drain())
         await asyncio.sleep(0.2)
-        verdicts.add(Target(ip_address(HOSTS[0].ip), 853), Rank.ISOLATED)
-        await work
+        queue.waiting.add(Target(ip_address(HOSTS[0].ip), 853), Rank.ISOLATED)
+        while not (await asyncio.wait([work], timeout=0.1))[0]:
+            queue.hear(OVER)
     assert (ended[0], len(ended)) == (HOSTS[0].ip, 4)

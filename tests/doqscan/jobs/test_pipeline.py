@@ -11,12 +11,12 @@ import pytest
 from blocklists.errors import InputError
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
+from doqscan.inventory.quota import StoredQuota
 from doqscan.inventory.scans import known_endpoints, load_shard, remembered_names
 from doqscan.inventory.writing.batch import Batch
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.jobs.job import Job
 from doqscan.jobs.known import only_known
-from doqscan.jobs.ration import StoredRation
 from doqscan.jobs.run import run_job
 from doqscan.jobs.shard import Filing, file_scan
 from doqscan.lab.block import Answer, Block
@@ -130,7 +130,7 @@ async def test_a_prefix_has_eight_places_in_a_week_and_a_resolver_gives_its_own_
                 await ration.give_back(address(ip))
             return granted
 
-    first, second = StoredRation(inventory, recheck), StoredRation(inventory, sweep)
+    first, second = StoredQuota(inventory, recheck), StoredQuota(inventory, sweep)
     assert [await surveyed(first, host, False) for host in range(8)] == [True] * 6 + [False] * 2
     assert await asyncio.gather(*(surveyed(second, n, True, True) for n in range(10, 15))) == [True] * 5
     assert [await surveyed(second, host, True) for host in (20, 21, 22, 0, 256)] == [
@@ -140,7 +140,7 @@ async def test_a_prefix_has_eight_places_in_a_week_and_a_resolver_gives_its_own_
         True,
         True,
     ]
-    assert await surveyed(StoredRation(inventory, await new_scan(inventory)), 22, False) is True
+    assert await surveyed(StoredQuota(inventory, await new_scan(inventory)), 22, False) is True
     in_48 = [await surveyed(first, f"2001:db8:{n // 7}:{n}::1", False) for n in range(8)]
     assert in_48 == [True] * 6 + [False, True]
 

@@ -13,6 +13,7 @@ from scanner.matching.acceptances import AcceptanceValidator, SequenceNumbers
 from scanner.matching.findings import Datagram
 from scanner.settings import ScanSettings
 from scanner.targets.order import Order
+from scanner.targets.stretches import Stretches
 
 ORDER = Order(ScanSettings(AddressSet.of("127.0.0.0/24", "::1"), scout=True, seed=1))
 HOST = "127.0.0.9"
@@ -27,10 +28,10 @@ def segment(sequence, flags="SA"):
     return bytes(TCP(flags=flags, ack=(sequence + 1) % 2**32, chksum=0))
 
 
-def judge(*segments, ip=HOST, port=853, excluded=(), known=(), start=0):
+def judge(*segments, ip=HOST, port=853, excluded=(), start=0):
     address = ip_address(ip)
     arrived = [Datagram(address.packed, port, one) for one in segments]
-    return AcceptanceValidator(ORDER, b"key", known, start).judge(
+    return AcceptanceValidator(ORDER, b"key", Stretches([(start, ORDER.length)])).judge(
         arrived, address.version, AddressSet.of(*excluded)
     )
 
@@ -45,11 +46,6 @@ def test_retransmissions_are_one_acceptance_and_each_gets_a_reset(ip):
 
 def test_a_flood_of_acceptances_draws_only_six_resets():
     assert len(judge(*[segment(number())] * 50).to_reset) == 6
-
-
-def test_an_address_that_accepted_before_a_resume_is_reset_but_not_new():
-    found = judge(segment(number()), known=judge(segment(number())).steps)
-    assert (found.steps, len(found.to_reset)) == ([], 1)
 
 
 def test_an_acceptance_from_before_the_start_is_reset_but_not_new():

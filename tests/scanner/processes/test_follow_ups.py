@@ -1,6 +1,5 @@
 """The probes beside the sweep stay within both rates, on a simulated clock."""
 
-import os
 from collections import Counter, deque
 from ipaddress import ip_address
 from types import SimpleNamespace
@@ -31,7 +30,6 @@ def sweep(monkeypatch, network, canaries):
         while owed and follow_ups.admits(owed[0]):
             sent[owed.popleft()[2]] += 1
         clock.now += 0.001
-    os.close(shared.descriptor)
     return sent, clock.now
 
 

@@ -17,6 +17,7 @@ from doqscan.cli.options import DATE, FILE
 from doqscan.formats.findings import read_findings
 from doqscan.formats.geo import open_databases
 from doqscan.inventory.database import open_inventory
+from doqscan.inventory.suspicion import judge_week
 from doqscan.inventory.weeks import week_of
 from doqscan.inventory.writing.enrich import enrich
 from doqscan.inventory.writing.imports import Import, store_import
@@ -70,6 +71,7 @@ def cli(
     async def store() -> int | None:
         async with open_inventory(location()) as inventory:
             scan_id = await store_import(inventory, what)
+            await judge_week(inventory, day)
             await enrich(inventory, databases, day)
             return scan_id
 

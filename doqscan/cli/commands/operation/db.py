@@ -19,6 +19,7 @@ from doqscan.inventory.migrations import known_migrations, migrate
 from doqscan.inventory.scope import Narrowing, accept_scope
 from doqscan.inventory.server.embedded import EmbeddedServer
 from doqscan.inventory.server.service import serve_embedded
+from doqscan.inventory.suspicion import judge_week
 from doqscan.inventory.urls import without_password
 from doqscan.inventory.writing.counts import save_counts
 from doqscan.inventory.writing.removal import Removal, remove_scan
@@ -154,7 +155,10 @@ def remove_scan_(scan_id: int, yes: bool) -> None:
 
     async def remove(rehearse: bool) -> Removal:
         async with open_inventory(location(), create=False) as inventory:
-            return await remove_scan(inventory, scan_id, rehearse)
+            removed = await remove_scan(inventory, scan_id, rehearse)
+            if not rehearse and not removed.stage:  # else `weekly` judges the week when it has scanned again
+                await judge_week(inventory, removed.week)
+            return removed
 
     removal = run_async(remove(rehearse=not yes))
     click.echo(_describe(removal), err=True)

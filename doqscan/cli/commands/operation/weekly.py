@@ -27,6 +27,8 @@ from doqscan.cli.scan_flags import scan_options
 from doqscan.cli.verify_flags import run_verify_options
 from doqscan.exclusions.settings import GateSettings
 from doqscan.formats.geo import open_databases
+from doqscan.inventory.database import open_inventory
+from doqscan.inventory.suspicion import accept_week
 from doqscan.jobs.job import Job
 from doqscan.jobs.weekly.routine import Routine, plan_week
 from doqscan.jobs.weekly.week import run_week
@@ -78,7 +80,7 @@ def _routine(full_every: int | None, **rest: Any) -> Routine:
     "--accept",
     cls=FlagOnly,
     is_flag=True,
-    help="Publish a suspect week after all, or accept a smaller scope.",
+    help="Accept a suspect week, whichever command filled it, or a smaller scope.",
 )
 @date_option
 @click.option("--dry-run", is_flag=True, help="Print the week's plan, and send nothing.")
@@ -105,6 +107,8 @@ def cli(
     Run again, it continues an unfinished week and leaves a finished one alone. It prints the week's counts,
     and fails if they are suspect.
     """
+    if accept and not dry_run and not (day := run_async(_accept(day))):
+        return
     scan = routine.scan_of(replace(scan_settings, targets=_targets(scan_settings, configured)))
     job = Job(scan, verify_settings, gate_settings.downloaded(location()), tuple(geo))
     if verify_settings.audit_notice:
@@ -113,13 +117,18 @@ def cli(
     if dry_run:
         _preview(job, routine, day, output)
         return
-    summary = run_async(run_week(location(), job, routine, TERMINAL, day, accept))
+    summary = run_async(run_week(location(), job, routine, TERMINAL, day))
     output.write(list(summary), [summary])
     if summary["suspect"]:
         raise DoqscanError(
             f"the week of {summary['week']} is suspect: {summary['suspicion']}. "
             "`latest` has not moved; if the result is right, run this again with --accept"
         )
+
+
+async def _accept(day: date | None) -> date | None:
+    async with open_inventory(location(), create=False) as inventory:
+        return await accept_week(inventory, day)
 
 
 def _targets(scan: ScanSettings, configured: Sequence[str]) -> AddressSet:

@@ -5,8 +5,8 @@ import os
 
 import pytest
 
+from doqscan.inventory.suspicion import suspicion_of
 from doqscan.inventory.writing.recorder import Recorder
-from doqscan.jobs.weekly.suspicion import suspicion_of
 from doqscan.lab.block import Answer, Block
 from scanner.updates import Counters
 from tests.inventories import record, scan, week

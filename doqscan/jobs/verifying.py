@@ -1,0 +1,137 @@
+"""One queue of endpoints, which ends in a record for each that neither one failure nor an outage explains."""
+
+import asyncio
+import math
+import time
+from collections import Counter, deque
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
+from contextlib import aclosing
+from dataclasses import replace
+
+from blocklists.addresses import Address
+from blocklists.gate import Gate
+from doqscan.jobs.backlog import Backlog, Rank, is_plain
+from scanner.errors import PathLost
+from scanner.monitor import SWEEPS
+from scanner.updates import Counters, Update
+from verifier.bystanders import SurveyQuota
+from verifier.checks.other_protocols import LONGEST
+from verifier.doubts import DEAF_FOR, best_of, is_unheard, needs_second_try, waits_of
+from verifier.record import Endpoint, Record
+from verifier.settings import VerifySettings
+from verifier.target import Target
+from verifier.verify import verify
+
+_LOOK = 0.02
+# Of --concurrency. A silent bystander holds five connections for two timeouts, and resolvers must not wait.
+_BYSTANDERS_SHARE = 0.4
+
+
+def lacks_survey(record: Record) -> bool:
+    """Whether it is no resolver, and its other protocols were not probed."""
+    return record.conclusive and not record.verified and not any(record.protocols.values())
+
+
+class VerifyQueue:
+    """Gives each final record to `conclude`. It works beside a scan, whose updates tell of the path.
+
+    `abilities` are what known resolvers had. With `must_wait`, the sweeps leave nothing of the prefix rate.
+    """
+
+    def __init__(
+        self,
+        settings: VerifySettings,
+        gate: Gate,
+        quota: SurveyQuota,
+        conclude: Callable[[Record], None],
+        abilities: Mapping[Endpoint, Collection[str]],
+        must_wait: bool = False,
+    ) -> None:
+        self.settings, self._gate, self._quota, self._conclude = settings, gate, quota, conclude
+        self._abilities, self._must_wait = abilities, must_wait
+        self.waiting = Backlog()
+        self._path = Update([], {}, Counters(), done=False)
+        self._details: dict[Endpoint, Target] = {}  # of those under way that are more than an endpoint
+        self._surveyed: set[Endpoint] = set()  # the bystanders among them
+        self._held: deque[tuple[list[tuple[float, float]], Record]] = deque()  # until the path is known
+        self._later: dict[bool, deque[tuple[float, Target]]] = {True: deque(), False: deque()}  # by unheard
+        self._first: dict[Endpoint, Record] = {}  # of those whose second try is to come
+        self._spoiled: Counter[Endpoint] = Counter()  # tries that met an outage
+
+    def hear(self, update: Update) -> None:
+        """Takes each update of the scan, after its responders have been added."""
+        self._path = update
+        while self._held and self._held[0][0][-1][1] <= update.watched_until:
+            waits, record = self._held.popleft()
+            self._judge(
+                record, any(a <= end and start <= b for start, end in waits for a, b in update.outages)
+            )
+        for unheard, later in self._later.items():
+            # A silence needs a path that works. Only a server that may be deaf is worth waiting for.
+            now = time.monotonic() if unheard or not update.over else math.inf
+            while later and later[0][0] <= now and (update.path_works or not unheard):
+                self.waiting.add(later.popleft()[1])
+
+    async def drain(self, may_be_surveyed: Callable[[Address], bool] = lambda _: False) -> None:
+        """Returns when the sweeps are over, and nobody waits any more."""
+        self._may_be_surveyed = may_be_surveyed  # of those that turn out to be no resolvers
+        while self.waiting or self._held or any(self._later.values()) or not self._path.over:
+            if self.waiting and (self._path.over or not self._must_wait):
+                async with aclosing(
+                    verify(self._targets(), self.settings, self._gate, self._quota)
+                ) as records:
+                    async for record in records:
+                        self._take(record)
+            else:
+                await asyncio.sleep(_LOOK)
+        if SWEEPS in self._spoiled.values():
+            raise PathLost("outages keep spoiling the verifications. Resume the scan once that is mended")
+
+    async def _targets(self) -> AsyncIterator[Target]:
+        most = self.settings.concurrency * _BYSTANDERS_SHARE
+        while self.waiting or not self._path.over:
+            rank = self.waiting.next_rank
+            if (
+                self._path.path_down
+                or rank is None
+                or (rank is Rank.BYSTANDER and len(self._surveyed) >= most)
+            ):
+                await asyncio.sleep(_LOOK)
+                continue
+            target = replace(self.waiting.pop(), hasty=True) if rank is Rank.CROWD else self.waiting.pop()
+            if not is_plain(target):
+                self._details[target.endpoint] = target
+            if rank is Rank.BYSTANDER:
+                self._surveyed.add(target.endpoint)
+                # No record comes for one that DDR has already led the verifier to.
+                asyncio.get_running_loop().call_later(
+                    LONGEST * self.settings.timeout, self._surveyed.discard, target.endpoint
+                )
+            yield target
+
+    def _take(self, record: Record) -> None:
+        self._surveyed.discard(record.endpoint)
+        target = self._details.get(record.endpoint)
+        if waits := waits_of(record, self.settings.timeout, settled=bool(target and target.verdict)):
+            self._held.append((waits, record))
+        else:
+            self._judge(record, spoiled=False)
+
+    def _judge(self, record: Record, spoiled: bool) -> None:
+        endpoint = record.endpoint
+        target = replace(self._details.pop(endpoint, Target(*endpoint)), again=True)
+        is_first = target.verdict is None and endpoint not in self._first
+        if spoiled:
+            self._spoiled[endpoint] += 1
+            if self._spoiled[endpoint] < SWEEPS:
+                self._later[True].append((0, replace(target, resurvey=True)))
+        elif is_first and needs_second_try(record, self._abilities.get(endpoint, ())):
+            self._first[endpoint] = record
+            due = record.time.timestamp() - time.time() + time.monotonic() + DEAF_FOR * self.settings.timeout
+            self._later[is_unheard(record)].append((due, replace(target, resurvey=record.verified)))
+        else:
+            record = best_of(self._first.pop(endpoint, record), record)
+            if target.verdict is None and lacks_survey(record) and self._may_be_surveyed(record.ip):
+                self.waiting.add(replace(target, verdict=record), Rank.BYSTANDER)
+            else:
+                self._conclude(record)
