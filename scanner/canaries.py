@@ -3,7 +3,7 @@
 import math
 import random
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -28,6 +28,10 @@ class CanaryState:
         """Whether it has replied, and has not since shown that it has left."""
         return self.replied > -math.inf and self.strikes < 2
 
+    def distance(self, other: "CanaryState") -> int:
+        """The bits after the prefix that their addresses share."""
+        return (int.from_bytes(self.canary.address) ^ int.from_bytes(other.canary.address)).bit_length()
+
 
 class Canaries:
     """Starts with a sample of the endpoints that are expected to reply, and learns those that do.
@@ -46,9 +50,10 @@ class Canaries:
             self._add(Canary(address, ports[address], "initial"))
         self.hosts = dict(sorted(self.hosts.items(), key=lambda item: item[1].probed))
 
-    def sure(self) -> list[Canary]:
-        """A few that a resume can start with."""
-        return [each.canary for each in self.hosts.values() if each.is_sure][-16:]
+    def sure(self, epoch: float) -> tuple[list[Canary], float]:
+        """A few that a resume can start with, and when the last was probed. `epoch` makes that Unix time."""
+        sure = [each for each in self.hosts.values() if each.is_sure][-16:]
+        return [each.canary for each in sure], epoch + sure[-1].probed if sure else 0.0
 
     def keep(self, allowed: Callable[[bytes], bool]) -> None:
         for address in [each for each in self.hosts if not allowed(each)]:
@@ -76,14 +81,19 @@ class Canaries:
         if state.strikes == _STRIKES:
             self.remove(state.canary.address)
 
+    def are_spanned_by(self, silent: Collection[CanaryState]) -> bool:
+        """Whether no sure one lies outside the prefix that these share. Else one network may have left."""
+        first = next(iter(silent))
+        return max(map(first.distance, silent)) >= max(
+            (first.distance(each) for each in self.hosts.values() if each.is_sure), default=0
+        )
+
     def choose(self, now: float, silent: Sequence[CanaryState]) -> CanaryState | None:
         """The one that has rested longest. After `silent` ones, a sure one far from them goes first."""
         rested = takewhile(lambda state: now >= state.probed + REST, self.hosts.values())
-        avoided = [int.from_bytes(each.canary.address) for each in silent]
 
         def promise(state: CanaryState) -> tuple[bool, int]:
-            distance = min(int.from_bytes(state.canary.address) ^ each for each in avoided).bit_length()
-            return state.is_sure and not state.strikes, distance
+            return state.is_sure and not state.strikes, min(map(state.distance, silent))
 
         chosen = max(rested, key=promise, default=None) if silent else next(rested, None)
         if chosen:

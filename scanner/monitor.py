@@ -34,8 +34,6 @@ class PathMonitor:
     def __init__(self, settings: ScanSettings, position: Position, canaries: Canaries, now: float) -> None:
         self._position, self._canaries = position, canaries
         self._wait, self._reply_time = settings.outage_wait, settings.reply_time
-        for canary in position.canaries:
-            canaries.note_reply(canary, now)
         for silence in position.silences:
             silence.began, silence.ended = now, math.inf if silence is self._open else now
         self.outages: dict[Silence, None] = {}  # with those that only look like one so far
@@ -65,10 +63,12 @@ class PathMonitor:
 
     def note_sent(self, step: int, now: float) -> None:
         """All of this sweep's steps before that one have left."""
-        if self._sent == self._first:  # until the senders have started, silence means nothing
+        if (
+            self._stretches and self._sent == self._first
+        ):  # until the senders have started, silence means nothing
             self._now = now
         if step > self._sent:
-            self._sent, self._moved_at = step, now
+            self._sent = step
             self._position.furthest = max(self._position.furthest, step)
 
     def note_reply(self, canary: Canary, now: float, step: int | None = None) -> None:
@@ -80,11 +80,11 @@ class PathMonitor:
         self._extend(now, self._sent if step is None else step)
         self._canaries.note_reply(canary, now, silence.is_long)
         silence.heard = step is not None and now > self._counted_from
-        silence.unwatched = silence.seconds > CONFIRMED
+        silence.unwatched = now - self._alive_at > CONFIRMED
         if silence.missed:
             # Hosts that were only expected are no witnesses, unless they are all that a scan has.
             silence.failed |= step is None and self._alive_at == -math.inf and len(silence.missed) >= _FEW
-            if silence.failed or silence.witnesses() >= self._needed:
+            if silence.failed or self._is_witnessed(silence):
                 self.outages[silence] = None
             (at, first), *others = silence.missed
             self._lone_misses += not others and first.is_sure and not first.strikes and at < now - 0.9
@@ -93,7 +93,7 @@ class PathMonitor:
         if self._down_at < math.inf:
             log.warning("the path works again after %.0f s", now - silence.began)
         self._alive_at = now
-        self._close(now, silence.is_long or silence.failed)
+        self._close(now, silence.is_long or silence.failed or silence.unwatched)
         if len(self._position.silences) > NEAREST + 2 * AFTER:
             self._judge(NEAREST + AFTER)
 
@@ -121,12 +121,13 @@ class PathMonitor:
         silence = self._open
         if not self._wait or not silence.is_long:
             return
-        if self._down_at == math.inf and silence.witnesses(now - self._reply_time) >= self._needed:
+        if self._down_at == math.inf and self._is_witnessed(silence, now - self._reply_time):
             self._down_at, self.outages[silence] = now, None
             log.warning("the path seems to be down: endpoints that had replied are silent")
         elif silence not in self.outages and self._chance_of_open() < _ALONE:
             self.outages[silence] = None
-        if now >= self._down_at + self._wait:
+        # The canaries of an earlier invocation may all have left, so this one gets time to find its own.
+        if now >= self._down_at + self._wait + REST * (self._alive_at == -math.inf):
             raise PathLost(
                 f"the path has been down for {now - silence.began:.0f} s: no endpoint that had replied "
                 "answers any more. Resume the scan once it is back; --outage-wait sets how long it waits"
@@ -157,13 +158,8 @@ class PathMonitor:
     def end_sweep(self, now: float) -> None:
         """Judges all that is undecided."""
         self.advance(now, self._sent)
-        silence = self._open
-        silence.failed |= self._is_lifeless_again()
-        silence.unwatched = (
-            self._alive_at < self._began
-            or silence.seconds - (now - self._moved_at) > CONFIRMED
-            or self._chance_of_open() < 0.05  # nobody has replied after it, so less will do
-        )
+        self._open.failed |= self._is_lifeless_again()
+        self._open.unwatched = True
         self._close(now, True)
         self._open.again = False
         self._judge(len(self._position.silences) - 1)
@@ -180,10 +176,12 @@ class PathMonitor:
         return (self._down_at < math.inf and self._pause_left > 0) or self._waits_from < math.inf
 
     @property
-    def vouches(self) -> bool:
-        """Whether the path has just worked, or there is no telling."""
+    def works_at(self) -> float:
+        """When someone replied, if that was just now. Infinite if there is no telling."""
         untold = self._now > self._open.began + REST + _TRIAL_PERIOD or not self._has_canaries()
-        return self._now < self._alive_at + CONFIRMED or (untold and self._down_at == math.inf)
+        if untold and self._down_at == math.inf:
+            return math.inf
+        return self._alive_at if self._now < self._alive_at + CONFIRMED else -math.inf
 
     @property
     def misses_everyone(self) -> bool:
@@ -211,6 +209,10 @@ class PathMonitor:
         loss = min(self._lone_misses / (self._answers + 10), 0.5)
         return max(_FEW, math.ceil(-4 / math.log10(loss))) if loss else _FEW
 
+    def _is_witnessed(self, silence: Silence, until: float = math.inf) -> bool:
+        silent = silence.witnesses(until)
+        return len(silent) >= self._needed and self._canaries.are_spanned_by(silent)
+
     def _has_canaries(self) -> bool:
         return bool(self._wait) and any(each.is_sure for each in self._canaries.hosts.values())
 
@@ -228,7 +230,7 @@ class PathMonitor:
         self._stretches, self._first = stretches, (stretches.following(0) or (self._position.step,))[0]
         # How far it has been sent, answered, taken off what is left, and counted in silences.
         self._sent = self._answered = self._passed = self._counted = self._covered = self._first
-        self._now = self._began = self._moved_at = now
+        self._now = self._began = now
 
     def _extend(self, now: float, step: int) -> None:
         elapsed, self._now = max(now - self._now, 0), max(now, self._now)
@@ -265,7 +267,8 @@ class PathMonitor:
         among_others = sum(chance < _UNLIKELY for chance in chances.values()) >= _FEW
         for each in filter(chances.__contains__, closed[:count]):
             bar = _AMONG_OTHERS if among_others else _AGAIN if each.again else _ALONE
-            if self._wait and (chances[each] < bar or each.witnesses() >= self._needed):
+            witnessed = each in self.outages and len(each.witnesses()) >= self._needed
+            if self._wait and (chances[each] < bar or witnessed):
                 each.failed, self.outages[each] = True, None
             if each.failed:
                 self._fail(each.stretches.within())

@@ -30,6 +30,7 @@ class Position:
     accepted: set[int] = field(default_factory=set)
     canaries: list[Canary] = field(default_factory=list)
     counters: Counters = field(default_factory=Counters)
+    probed_at: float = 0.0  # when the last of the `canaries` was, in Unix time
 
     def forget(self, before: int, kinds: int) -> None:
         """Only what has failed can be swept again `before` that step."""
@@ -50,6 +51,7 @@ class Position:
             "reported": [key - behind for key in self.reported],
             "accepted": [n - self.step for n in self.accepted if n >= self.step or n in self.failed],
             "canaries": [[str(ip_address(address)), port, probe] for address, port, probe in self.canaries],
+            "probed_at": round(self.probed_at, 1),
             "counters": self.counters.to_json(),
         }
 
@@ -88,6 +90,7 @@ class Position:
                 accepted,
                 canaries,
                 counters,
+                float(data.get("probed_at", 0)),
             )
         except InputError:
             raise

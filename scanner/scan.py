@@ -150,6 +150,9 @@ class Scan:
     def _start(self, stack: ExitStack) -> None:
         assert self._paths and self._plan
         self._monitor = PathMonitor(self.settings, self._position, self.canaries, time.monotonic())
+        self._epoch = time.time() - time.monotonic()
+        for canary in self._position.canaries:
+            self.canaries.note_reply(canary, min(self._position.probed_at, time.time()) - self._epoch)
         self.canaries.keep(self._may_probe)
         if self._resumed and self._plan.excluded > self._earlier.excluded:
             self._monitor.note_exclusions(time.monotonic())
@@ -209,16 +212,16 @@ class Scan:
         """The senders have. After the cooldown it judges the sweep, and begins another if that failed."""
         assert self._sweep
         sweep, monitor, cooldown = self._sweep, self._monitor, self.settings.cooldown
-        if sweep.has_cooled(cooldown, now) and sweep.is_whole and monitor.may_end(sweep.report.heard_until):
-            self._missed_everyone = bool(sweep.sent) and monitor.misses_everyone
+        if sweep.has_cooled(cooldown, now) and sweep.is_whole:
             self._covered += sweep.settle(whole=True)
+            if not monitor.may_end(sweep.report.heard_until):
+                return self._stopped_at is not None
+            self._missed_everyone = bool(sweep.sent) and monitor.misses_everyone
             monitor.end_sweep(sweep.report.heard_until)
             if self._position.failed and not self._stopped_at:
                 self._begin_sweep()
             return self._sweep is sweep
-        if self._stopped_at:
-            return sweep.has_cooled(min(cooldown, STOP_COOLDOWN), now)
-        return sweep.has_cooled(cooldown, now) and not sweep.is_whole
+        return sweep.has_cooled(min(cooldown, STOP_COOLDOWN) if self._stopped_at else cooldown, now)
 
     def _may_probe(self, address: bytes) -> bool:
         assert self._paths
@@ -251,7 +254,7 @@ class Scan:
         position, monitor = self._position, self._monitor
         findings, covered, self._findings, self._covered = self._findings, self._covered, [], []
         position.forget(monitor.undecided_from, self._order.responders_per_step)
-        position.canaries = self.canaries.sure()
+        position.canaries, position.probed_at = self.canaries.sure(self._epoch)
         position.counters = replace(
             self._sweep.counters(),
             excluded=self._plan.excluded,
@@ -270,7 +273,7 @@ class Scan:
             path_down=monitor.pauses,
             outages=tuple((each.began, each.ended) for each in monitor.outages),
             watched_until=monitor.watched_until,
-            path_works=monitor.vouches,
+            works_at=monitor.works_at,
             unwatched_share=min(position.unwatched / max(position.end, 1), 1.0),
             over=last or self._over,
         )

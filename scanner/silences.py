@@ -34,9 +34,9 @@ class Silence:
         flags = self.heard, self.again, self.unwatched, self.failed or failed
         return [self.steps, round(self.seconds, 1), *flags, list(map(list, self.stretches.within()))]
 
-    def witnesses(self, until: float = math.inf) -> int:
+    def witnesses(self, until: float = math.inf) -> set[CanaryState]:
         """The canaries that were silent by then, less those that may simply have left."""
-        return len({each for at, each in self.missed if at <= until and (each.is_sure or each.replied > at)})
+        return {each for at, each in self.missed if at <= until and (each.is_sure or each.replied > at)}
 
     def chance(self, before: Sequence["Silence"], after: Sequence["Silence"]) -> float:
         """That so many steps hold no responder. The order is random, so they come at a steady rate.

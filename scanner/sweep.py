@@ -43,7 +43,7 @@ class Sweep:
         probes, kinds = self._order.settings.probes, self._order.responders_per_step
         for canary in report.answered:
             monitor.note_reply(canary, now)
-        for step, found in {found.key // kinds: found for found in report.findings}.items():
+        for step, found in {found.key // kinds: found for found in sorted(report.findings)}.items():
             monitor.note_reply(Canary(found.address, found.port, probes[found.key % len(probes)]), now, step)
         for key, address in report.floods.items():
             monitor.note_flood(address, key // kinds)

@@ -1,5 +1,6 @@
 """What a running scan tells its caller."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any
@@ -54,6 +55,6 @@ class Update:
     # Each outage's start and end, by `time.monotonic`. The end is infinite while it lasts.
     outages: tuple[tuple[float, float], ...] = ()
     watched_until: float = 0.0  # every outage that began before then is in `outages`
-    path_works: bool = True  # somebody has just replied, or nobody can be asked
+    works_at: float = math.inf  # when someone replied, if that was just now; infinite if there is no telling
     unwatched_share: float = 0.0  # of the scan, for which nobody could vouch
     over: bool = False  # the last sweep and its cooldown have ended, perhaps at a limit and not `done`

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from verifier.record import Failure, ProtocolResult, Record, Stage, Status
 
-# In timeouts. If its reply to our probe is lost, a server gets no close, and may be deaf for half a minute.
-DEAF_FOR = 5
+# Timeouts between two tries. If its reply to our probe is lost, a server gets no close, and may be deaf for
+# half a minute. The tries themselves take the rest of that.
+DEAF_FOR = 3
 
 
 def is_silence(record: Record) -> bool:
@@ -21,11 +22,11 @@ def is_unheard(record: Record) -> bool:
 
 
 def needs_second_try(record: Record, abilities: Collection[str]) -> bool:
-    """Whether it has no verdict, or lacks one of the `abilities`: other protocols, and `resolves`."""
+    """Whether it timed out, has no verdict, or lacks one of the `abilities`: protocols, and `resolves`."""
     has = {name: each.supported for name, each in record.protocols.items() if each}
     has["resolves"] = record.status is Status.RESOLVES
     lost = record.verified and any(has.get(name) is False for name in abilities)
-    return lost or is_silence(record) or record.failure is Failure.LOCAL_ERROR
+    return lost or is_silence(record) or record.failure in (Failure.TIMEOUT, Failure.LOCAL_ERROR)
 
 
 def best_of(first: Record, second: Record) -> Record:

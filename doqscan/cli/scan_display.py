@@ -148,18 +148,17 @@ def show_summary(update: Update, seconds: float, scouted: bool = False) -> None:
     counters, unwatched = update.counters, math.ceil(1e4 * update.unwatched_share) / 1e4
     accepted = f"{counted(counters.accepted, 'address', 'addresses')} accepted the SYN; " if scouted else ""
     log.info(
-        "Sent %s; %s%s answered, with %s (%s invalid, %s dropped); took %s.",
+        "Sent %s; %s%s answered, with %s (%s invalid, %s dropped); %s unwatched; took %s.",
         counted(counters.sent, "packet" if scouted else "probe"),
         accepted,
         f"{counters.responders:,}",
         counted(counters.replies, "reply", "replies"),
         f"{counters.invalid:,}",
         f"{counters.dropped:,}",
+        f"{unwatched:.2%}",
         _duration(seconds),
         extra={"fields": counters.to_json() | {"unwatched_share": unwatched}},
     )
-    if unwatched and counters.sent:
-        log.info("Nobody could vouch for the path in %.2f%% of the scan.", 100 * unwatched)
     if counters.unwatched:
         log.warning("nobody has replied, not even known resolvers, so the path may be down")
     if counters.outages:

@@ -1,7 +1,7 @@
 """The one rule for whether a week's low counts may be our own fault, however the week was filled."""
 
 import logging
-from datetime import date
+from datetime import date, timedelta
 
 from blocklists.errors import InputError
 from doqscan.inventory.connection import Inventory
@@ -29,7 +29,7 @@ async def suspicion_of(inventory: Inventory, week: date, max_fall: float = MAX_F
     if troubles["unwatched"]:
         reasons.append("nobody replied to a scan, not even known resolvers")
     if troubles["holed"]:
-        reasons.append("the path has failed in a scan that was mostly unwatched")
+        reasons.append("the path kept failing in a scan that was mostly unwatched")
     if troubles["deaf"]:
         reasons.append("nobody replied to shard {} of scan {}, unlike the others".format(*troubles["deaf"]))
     trusted, before, now = await inventory.queries.compare_resolvers(inventory.pool, week=week)
@@ -69,4 +69,6 @@ async def accept_week(inventory: Inventory, day: date | None) -> date | None:
     if not week:
         raise InputError("there is no suspect week to accept, and no smaller scope; see `doqscan status`")
     log.info("accepted the week of %s", week)
+    await judge_week(inventory, week + timedelta(weeks=1))
+    await save_counts(inventory)
     return week if await inventory.queries.publish_again(inventory.pool, week=week) else None

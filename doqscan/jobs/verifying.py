@@ -54,8 +54,11 @@ class VerifyQueue:
         self._details: dict[Endpoint, Target] = {}  # of those under way that are more than an endpoint
         self._surveyed: set[Endpoint] = set()  # the bystanders among them
         self._held: deque[tuple[list[tuple[float, float]], Record]] = deque()  # until the path is known
-        self._later: dict[bool, deque[tuple[float, Target]]] = {True: deque(), False: deque()}  # by unheard
-        self._first: dict[Endpoint, Record] = {}  # of those whose second try is to come
+        # Further tries, each with the end of the one before: of endpoints that said something, of those
+        # that did not, and of those that met an outage.
+        self._later = [deque[tuple[float, Target]]() for _ in range(3)]
+        self._heard, self._unheard, self._retaken = self._later
+        self._tried: dict[Endpoint, tuple[Record, bool]] = {}  # the best so far, and if the last was unheard
         self._spoiled: Counter[Endpoint] = Counter()  # tries that met an outage
 
     def hear(self, update: Update) -> None:
@@ -66,16 +69,20 @@ class VerifyQueue:
             self._judge(
                 record, any(a <= end and start <= b for start, end in waits for a, b in update.outages)
             )
-        for unheard, later in self._later.items():
-            # A silence needs a path that works. Only a server that may be deaf is worth waiting for.
-            now = time.monotonic() if unheard or not update.over else math.inf
-            while later and later[0][0] <= now and (update.path_works or not unheard):
-                self.waiting.add(later.popleft()[1])
+        # A silence needs a path that has worked since. Only a server that may be deaf is worth waiting for.
+        rested = time.monotonic() - DEAF_FOR * self.settings.timeout
+        self._release(self._heard, math.inf if update.over else rested)
+        self._release(self._unheard, min(rested, update.works_at))
+        self._release(self._retaken, update.works_at if update.over else -math.inf)
+
+    def _release(self, later: deque[tuple[float, Target]], until: float) -> None:
+        while later and later[0][0] <= until:
+            self.waiting.add(later.popleft()[1])
 
     async def drain(self, may_be_surveyed: Callable[[Address], bool] = lambda _: False) -> None:
         """Returns when the sweeps are over, and nobody waits any more."""
         self._may_be_surveyed = may_be_surveyed  # of those that turn out to be no resolvers
-        while self.waiting or self._held or any(self._later.values()) or not self._path.over:
+        while self.waiting or self._held or any(self._later) or not self._path.over:
             if self.waiting and (self._path.over or not self._must_wait):
                 async with aclosing(
                     verify(self._targets(), self.settings, self._gate, self._quota)
@@ -120,18 +127,19 @@ class VerifyQueue:
     def _judge(self, record: Record, spoiled: bool) -> None:
         endpoint = record.endpoint
         target = replace(self._details.pop(endpoint, Target(*endpoint)), again=True)
-        is_first = target.verdict is None and endpoint not in self._first
         if spoiled:
             self._spoiled[endpoint] += 1
             if self._spoiled[endpoint] < SWEEPS:
-                self._later[True].append((0, replace(target, resurvey=True)))
-        elif is_first and needs_second_try(record, self._abilities.get(endpoint, ())):
-            self._first[endpoint] = record
-            due = record.time.timestamp() - time.time() + time.monotonic() + DEAF_FOR * self.settings.timeout
-            self._later[is_unheard(record)].append((due, replace(target, resurvey=record.verified)))
+                self._retaken.append((time.monotonic(), replace(target, resurvey=True)))
+            return
+        earlier, was_unheard = self._tried.pop(endpoint, (record, False))
+        best, unheard = best_of(earlier, record), is_unheard(record)
+        doubted = earlier is record and needs_second_try(record, self._abilities.get(endpoint, ()))
+        if target.verdict is None and not was_unheard and (doubted or unheard):
+            self._tried[endpoint] = best, unheard
+            later = self._unheard if unheard else self._heard
+            later.append((time.monotonic(), replace(target, resurvey=best.verified)))
+        elif target.verdict is None and lacks_survey(best) and self._may_be_surveyed(best.ip):
+            self.waiting.add(replace(target, verdict=best), Rank.BYSTANDER)
         else:
-            record = best_of(self._first.pop(endpoint, record), record)
-            if target.verdict is None and lacks_survey(record) and self._may_be_surveyed(record.ip):
-                self.waiting.add(replace(target, verdict=record), Rank.BYSTANDER)
-            else:
-                self._conclude(record)
+            self._conclude(best)

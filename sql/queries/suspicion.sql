@@ -34,21 +34,31 @@ WHERE week = :week AND stage IN ('publish', 'finished') RETURNING week;
 
 -- name: compare_resolvers(week)^
 -- Against the last trusted week, and only where both looked: a smaller scan or an opt-out is no fall.
-WITH trusted AS (
-    SELECT max(week) AS week FROM scanned_weeks
-    WHERE week < :week AND (swept OR week IN (SELECT week FROM weekly_runs WHERE stage = 'finished' AND NOT suspect))
-), searches AS MATERIALIZED (
-    -- The bounds spare a small scan the look at each resolver of a large one.
+WITH bounded AS NOT MATERIALIZED (
     SELECT id, week, (SELECT range_agg(span) FROM coverage, unnest(bounds_of(set_id)) AS span WHERE scan_id = id) AS bounds
-    FROM finished_scans WHERE kind <> 'imported_responders' AND week IN (:week, (TABLE trusted))
+    FROM finished_scans WHERE kind <> 'imported_responders'
+), trusted AS (
+    SELECT max(week) AS week FROM judged_weeks
+    WHERE week < :week AND (complete OR week IN (SELECT week FROM weekly_runs WHERE stage = 'finished' AND NOT suspect))
+      -- A small scan that misses nobody need not wait for a large week to be counted.
+      AND EXISTS (
+          SELECT ip FROM verifications
+          WHERE verified AND week < :week AND ip <@ (SELECT range_agg(span) FROM bounded, unnest(bounds) AS span WHERE week = :week)
+          EXCEPT SELECT ip FROM verifications WHERE verified AND week = :week
+      )
+), searches AS MATERIALIZED (
+    SELECT * FROM bounded WHERE week IN (:week, (TABLE trusted))
 )
-SELECT (TABLE trusted) AS week, count(DISTINCT ip) FILTER (WHERE week < :week) AS before,
-       count(DISTINCT ip) FILTER (WHERE week = :week) AS now
-FROM verifications AS found
-WHERE verified AND week IN (:week, (TABLE trusted)) AND (
-    SELECT true FROM searches
-    WHERE week <> found.week AND CASE WHEN bounds @> ip THEN scan_covers(id, ip, coalesce(port, 853)) END LIMIT 1
-);
+SELECT (TABLE trusted) AS week, count(*) FILTER (WHERE earlier) AS before, count(*) FILTER (WHERE later) AS now
+FROM (
+    SELECT bool_or(week < :week) AS earlier, bool_or(week = :week) AS later, bool_or((
+        SELECT true FROM searches
+        WHERE week <> found.week AND CASE WHEN bounds @> ip THEN scan_covers(id, ip, coalesce(port, 853)) END LIMIT 1
+    )) AS covered
+    FROM verifications AS found WHERE verified AND week IN (:week, (TABLE trusted)) AND (TABLE trusted) IS NOT NULL
+    GROUP BY ip
+) AS each_address
+WHERE covered OR (earlier AND later);
 
 -- name: troubles_of_week(week, expected)^
 -- Of the finished scans that no later full one of the week has made up for.
@@ -64,7 +74,7 @@ SELECT coalesce(sum((counters ->> 'dropped')::bigint) FILTER (WHERE position #> 
        coalesce(sum((counters ->> 'sent')::bigint), 0)::bigint AS sent,
        coalesce(sum((counters ->> 'unroutable')::bigint), 0)::bigint AS unroutable,
        coalesce(sum((counters ->> 'unwatched')::bigint), 0)::bigint AS unwatched,
-       coalesce(bool_or((counters ->> 'outages')::bigint > 0 AND 2 * (position #>> '{scan,unwatched}')::bigint
+       coalesce(bool_or((counters ->> 'outages')::bigint > 1 AND 2 * (position #>> '{scan,unwatched}')::bigint
                                                                  > (position #>> '{scan,end}')::bigint), false) AS holed,
        -- A shard that heard nobody, though its scan found the expected number of addresses for each shard, or more.
        min(ARRAY[shard, scan_id]) FILTER (WHERE CASE WHEN counters ->> 'responders' = '0' THEN

@@ -19,7 +19,12 @@ PAGE = Path(__file__).parents[2] / "docs" / "tutorial.md"
 # A command in a console block, and the lines up to the next command or the end of the block.
 STEP = re.compile(r"^\$ (.*)\n(?:(?!\$ |```).*\n)*", re.M)
 # A server repeats its reply if our close is late, so the number of replies depends on time too.
-TIMING = re.compile(r"(?<=; took )[\d.]+ \w+|(?<= answered, with )\d+(?= replies)")
+# So do the first and the last reply, and with them the unwatched share and `recall_low`.
+TIMING = re.compile(
+    r"(?<=; took )[\d.]+ \w+|(?<= answered, with )\d+(?= replies)|[\d.]+% unwatched"
+    r"|(?<=  true         1\.0) +[\d.]+|(?<=\d) +0\.\d+$",
+    re.M,
+)
 END = "\x1e"
 
 

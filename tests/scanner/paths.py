@@ -102,13 +102,15 @@ class Invocation:
         self.world, self.began, self.sweeps, self.held = world, world.now, [], 0.0
         stored, self.canaries = world.stored, Canaries(expected)
         self.position = Position.from_json(stored, world.order) if stored else Position(0, world.steps)
+        for canary in self.position.canaries:
+            self.canaries.note_reply(canary, self.position.probed_at)
         self.monitor = PathMonitor(world.settings, self.position, self.canaries, world.now)
         self.hosts = sorted(world.hosts.values(), key=lambda host: host.step)
         self.steps = [host.step for host in self.hosts]
 
     def to_json(self):
         self.position.forget(self.monitor.undecided_from, 1)
-        self.position.canaries = self.canaries.sure()
+        self.position.canaries, self.position.probed_at = self.canaries.sure(0)
         return self.position.to_json(self.world.order, self.monitor.outages)
 
     def run(self, killed_at):
@@ -117,7 +119,7 @@ class Invocation:
             self.sweeps.append(self.monitor.begin_sweep(self.world.now))
             self.sweep(self.sweeps[-1], killed_at)
 
-    def sweep(self, stretches, killed_at):
+    def sweep(self, stretches, killed_at, linger=False):
         world, monitor, earlier = self.world, self.monitor, set(self.position.reported)
         step = answered = (stretches.following(0) or (world.steps,))[0]
         progress, last_probe = deque(), world.now
@@ -148,7 +150,7 @@ class Invocation:
                 if world.answers(world.hosts[canary.address]):
                     monitor.note_reply(canary, now)
             cooled = now >= last_probe + world.settings.cooldown and not stretches.following(step)
-            if cooled and monitor.may_end(now):
+            if cooled and not linger and monitor.may_end(now):
                 monitor.end_sweep(now)
                 return
 

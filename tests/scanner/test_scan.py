@@ -18,7 +18,7 @@ from scapy.utils import rdpcap
 
 from blocklists.gate import Gate
 from blocklists.sets import AddressSet
-from scanner.errors import ScanError
+from scanner.errors import PathLost, ScanError
 from scanner.network.paths import choose_paths
 from scanner.plan import list_targets
 from scanner.scan import Scan
@@ -245,11 +245,13 @@ async def test_max_runtime_ends_a_scan_that_is_not_done():
 
 
 @pytest.mark.long
-async def test_replies_that_the_kernel_drops_are_counted(monkeypatch):
+async def test_replies_that_the_kernel_drops_in_each_sweep_are_counted_and_leave_it_unfinished(monkeypatch):
     monkeypatch.setattr("scanner.network.sockets.RECEIVE_BUFFER", 1)
-    with answering(lambda arrival: negotiating(arrival) * 200) as hosts:
-        counters = (await finish(scan("127.1.0.0/28", cooldown=1.5, outage_wait=0)))[-1].counters
-    assert counters.dropped > 0
+    updates = []
+    with answering(lambda arrival: negotiating(arrival) * 40) as hosts, pytest.raises(PathLost):
+        await finish(scan("127.1.0.0/28", cooldown=1.5, outage_wait=0), updates.append)
+    counters = updates[-1].counters
+    assert counters.dropped > 0 and not updates[-1].done and 32 < counters.sent <= 48
     assert counters.dropped + counters.replies == hosts.answers
 
 

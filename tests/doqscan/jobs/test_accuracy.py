@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import random
 import signal
 import time
 from collections import Counter
@@ -20,10 +21,11 @@ from doqscan.lab.servers.quic import QuicListener
 from tests.commands import started, value
 from tests.doqscan.jobs.test_pipeline import CHURN, job, run
 from tests.doqscan.jobs.test_verifying import OVER
-from tests.inventories import rows, scan, week
+from tests.inventories import record, rows, scan, week
 from tests.lab import Host, Link, serving
 from tests.postgres import query
-from tests.verifier.servers import listening
+from tests.scanner.hosts import answering, handshaking
+from tests.verifier.servers import UdpServer, answer_to, listening
 from tests.waiting import eventually
 from tests.wire import watching_loopback
 from verifier.clients.doq import DoqClient
@@ -59,6 +61,110 @@ async def test_an_outage_in_a_first_week_is_scanned_again_and_so_are_the_surveys
         outcome = await run(inventory, job("127.53.0.0/24", surveying, ports=(853,), rate=100))
     assert await rows(inventory, VERDICTS, outcome.scan_id) == [("no_common_version", 48), (None, 64)]
     assert await rows(inventory, "SELECT counters -> 'outages' FROM scan_overview") == [(1,)]
+
+
+def scattered(count):
+    return [Host(f"127.53.{n >> 8}.{n & 255}") for n in random.Random(count).sample(range(65536), count)]
+
+
+def weekly(doqscan, *flags, status=0):
+    return doqscan(
+        "weekly", "127.53.0.0/16", *FLAGS, "-c", 3, "--seed", 1, *flags, status=status, timeout=280
+    )
+
+
+def assert_whole(database, count):
+    (found,) = query(database, "SELECT doq, complete, unwatched < 0.1 AS watched FROM adoption_weekly")
+    assert found == {"doq": count, "complete": True, "watched": True}
+
+
+@pytest.mark.usefixtures("devices")
+@pytest.mark.parametrize(
+    ("count", "rate", "outage"), [(200, 1000, (0.5, 42.5)), (300, 2000, (10, 25))], ids=["early", "midway"]
+)
+def test_an_outage_while_every_canary_rests_holes_no_week(doqscan, database, count, rate, outage):
+    with serving(scattered(count), Link(outage=outage)):
+        weekly(doqscan, "-r", rate)
+    assert_whole(database, count)
+    assert value(database, "SELECT (counters -> 'outages')::int FROM scan_overview") == 1
+
+
+@pytest.mark.usefixtures("devices")
+def test_a_week_that_is_resumed_in_the_outage_that_stopped_it_is_whole(doqscan, database):
+    flags = "-r", 4000, "--outage-wait", 4
+    with serving(scattered(200), Link(outage=(6, 1000))):
+        assert "Resume the scan" in weekly(doqscan, *flags, status=1).stderr
+    assert value(database, "SELECT complete FROM adoption_weekly") is False
+    with serving(scattered(200), Link(outage=(0, 20))):
+        weekly(doqscan, *flags)
+    assert_whole(database, 200)
+
+
+@pytest.mark.usefixtures("devices")
+def test_an_outage_that_too_few_hosts_cannot_show_is_unwatched_and_widens_recall(doqscan, database):
+    hosts = scattered(8)
+    with serving(hosts, Link(outage=(1, 6))):
+        said = weekly(doqscan, "-r", 5000).stderr
+    (found,) = query(database, "SELECT doq, recall_low, unwatched FROM adoption_weekly")
+    assert (
+        found["recall_low"] < found["doq"] / 8 < 1 and found["recall_low"] < 1 - found["unwatched"] < 8 / 13
+    )
+    assert f"{found['unwatched']:.2%} unwatched" in said
+
+
+def test_a_crowd_that_blocks_us_while_it_is_verified_holds_no_week_up(doqscan, database):
+    began, hosts = [], [Host(f"127.53.{128 + 10 * n}.1") for n in range(12)]
+
+    def crowd(arrival):
+        inside = int(arrival.ip.split(".")[2]) < 32
+        began.extend([] if began else [arrival.time])
+        return handshaking(arrival) * (inside and arrival.time < began[0] + 3)
+
+    with serving(hosts), answering(crowd, ports=(784,)):
+        weekly(doqscan, "-r", 4000, "-p", "784,853")
+    assert query(database, "SELECT doq, complete FROM adoption_weekly") == [{"doq": 12, "complete": True}]
+    assert value(database, "SELECT (counters -> 'sent')::int FROM scan_overview") == 2 * 65536
+
+
+@pytest.mark.usefixtures("devices")
+def test_loss_changes_no_resolvers_do53(doqscan, database):
+    hosts = [Host(f"127.53.0.{n}", protocols=frozenset({"do53_udp"})) for n in range(250)]
+    flags = "--protocols", "doq,do53_udp", "--timeout", 3, "--outage-wait", 0, "-r", 200
+    for number in (0, 1):
+        with serving(hosts, Link(loss=0.05), number):
+            doqscan("run", "127.53.0.0/24", *FLAGS, *flags, "--date", week(number))
+    assert query(database, "SELECT detail FROM latest_changes WHERE change = 'changed'") == []
+    assert value(database, "SELECT bool_and(doq > 200 AND do53_udp = doq) FROM adoption_weekly") is True
+
+
+async def test_a_protocol_that_a_known_resolver_seems_to_have_lost_is_asked_for_again(inventory):
+    ips = ["127.53.0.1", "127.53.0.2"]
+    await scan(inventory, 0, [record(ips[0], supports=["do53_udp"]), record(ips[1], supports=[])])
+    known, other = (UdpServer(lambda _: []) for _ in ips)
+    known.reply = lambda data: [answer_to(data).to_wire()] * (len(known.received) > 6)
+    with serving([Host(ip) for ip in ips]):
+        async with listening(known, ips[0], 53), listening(other, ips[1], 53):
+            await run(inventory, job(verify={"protocols": ("doq", "do53_udp"), "timeout": 0.6}), 1)
+    found = await rows(inventory, "SELECT do53_udp FROM verifications WHERE scan_id = 2 ORDER BY ip")
+    assert (found, len(other.received)) == ([(True,), (False,)], 6)
+
+
+@pytest.mark.parametrize(
+    ("days", "scans"),
+    [(("11", "12"), [2]), (("12", "11"), [2]), (("10", "12"), [1, 1])],
+    ids=["midnight", "backwards", "days apart"],
+)
+def test_shards_that_start_on_either_side_of_sunday_midnight_are_one_scan(doqscan, database, days, scans):
+    start = "run", "127.53.0.0/24", *FLAGS, "--seed", 1, "--shards", 2
+    with serving(HOSTS):
+        said = [
+            doqscan(*start, "--shard", n, "--date", f"2026-01-{day}").stderr for n, day in enumerate(days)
+        ]
+    assert [row["shards_finished"] for row in query(database, "TABLE scan_overview")] == scans
+    assert "other shards are finished too: 1." in said[0] and ("other shards" in said[1]) == (len(scans) > 1)
+    assert value(database, "SELECT sum(doq) FILTER (WHERE complete) FROM adoption_weekly") == (
+        64 if len(scans) == 1 else None
+    )
 
 
 @pytest.mark.usefixtures("devices")

@@ -103,7 +103,19 @@ async def test_only_an_endpoint_without_a_verdict_gets_a_second_try(monkeypatch,
     assert (len(tried), concluded) == (count, [records[count - 1]])
 
 
-@pytest.mark.parametrize("path", [{"path_works": False}, {"watched_until": 0}])
+async def test_a_second_try_that_hears_nothing_is_made_again_over_a_path_that_works(monkeypatch):
+    records = [
+        made(**SILENT | {"status": Status.HANDSHAKE, "stage": Stage.QUERY}),
+        made(**SILENT),
+        made(**SILENT),
+    ]
+    tried, concluded = await tries(monkeypatch, records, lambda _: replace(OVER, works_at=0))
+    assert (len(tried), concluded) == (2, None)
+    tried, concluded = await tries(monkeypatch, records)
+    assert (len(tried), concluded) == (3, records[:1])
+
+
+@pytest.mark.parametrize("path", [{"works_at": 0}, {"watched_until": 0}])
 async def test_a_silence_waits_for_word_of_the_path(monkeypatch, path):
     tried, concluded = await tries(monkeypatch, [made(**SILENT), made()], lambda _: replace(OVER, **path))
     assert (len(tried), concluded) == (1, None)
@@ -139,9 +151,9 @@ async def test_three_tries_in_outages_leave_the_run_unfinished(monkeypatch):
     ],
 )
 async def test_a_known_resolver_keeps_what_either_try_has_shown(monkeypatch, second, has):
-    records = [made(protocols=having(dot=False, doh=True)), made(**second)]
+    records = [made(protocols=having(dot=False, doh=True)), made(**second), made(**second)]
     tried, (final,) = await tries(monkeypatch, records, abilities=["resolves", "dot", "doh"])
-    assert ([target.resurvey for target in tried], final.status) == ([False, True], Status.RESOLVES)
+    assert ([target.resurvey for target in tried[:2]], final.status) == ([False, True], Status.RESOLVES)
     assert {name: each.supported for name, each in final.protocols.items() if each} == has
 
 

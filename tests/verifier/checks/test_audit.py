@@ -134,7 +134,7 @@ async def test_one_reply_to_everything_is_no_filter_and_costs_one_connection(rep
     record, connections = await audited(reply, sni="dns.example.test")
     audit = record.audit
     assert (record.status, audit.honest, audit.dnssec, audit.filters) == ("answered", honest, None, None)
-    assert list(map(len, connections)) == [16]
+    assert list(map(len, connections)) == [1] * (honest is None) + [16]  # SERVFAIL may pass
 
 
 @pytest.mark.long

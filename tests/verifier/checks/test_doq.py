@@ -92,7 +92,11 @@ async def test_a_host_has_one_doq_connection_at_a_time_over_all_its_ports():
     [
         ({"mute": True}, ("failed", "timeout", "connect"), 2),
         ({"reply": lambda data: None}, ("handshake", "timeout", "query"), 3),  # the other framing is one
-        ({"reply": lambda data: b""}, ("handshake", "closed", "query"), 4),  # both framings, then with a name
+        (
+            {"reply": lambda data: b""},
+            ("handshake", "closed", "query"),
+            5,
+        ),  # both framings, with a name, again
         (
             {"reply": lambda data: proper_reply(data)[:-1] if data[1] else b"?"},
             ("handshake", "bad_response", "query"),

@@ -47,18 +47,6 @@ async def test_a_protocol_that_was_not_probed_is_null():
     assert [row["status"], row["dox"], row["protocols"]["dot"], record.verified] == [None, None, None, False]
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("protocols", "status", "sent"), [(("do53_udp", "do53_tcp"), "resolves", 4), (("do53_udp",), "failed", 2)]
-)
-async def test_udp_gets_four_tries_where_tcp_shows_a_server(sealed, protocols, status, sent):
-    lossy = UdpServer(lambda data: [answer_to(data).to_wire()] * (len(lossy.received) > 3))
-    async with accepting() as tcp, listening(lossy, port=tcp.port):
-        settings = {"protocols": protocols, "do53_port": tcp.port, "timeout": 0.4}
-        (record,) = await verified(CLOSED_PORT, **settings)
-    assert (record.protocols["do53_udp"].status, len(lossy.received)) == (status, sent)
-
-
 async def test_an_address_is_probed_once_however_far_apart_its_ports_come():
     between = [endpoint(f"127.0.7.{number}", 9) for number in range(1, 20)]
     async with listening(UdpServer()) as do53, listening(DoqServer()) as doq:

@@ -259,4 +259,4 @@ async def test_the_command_reads_masscan_from_standard_input(inventory, doqscan)
     masscan = "#masscan\nopen udp 853 127.9.0.1 1700000000\nopen udp 784 127.9.0.2 1700000000\n# end\n"
     assert "2 responder addresses" in doqscan("import", "-", "--date", "2021-07-07", input=masscan).stderr
     assert "nothing changed" in doqscan("import", "-", "--date", "2021-07-07", input=masscan).stderr
-    assert doqscan("trends").stdout.splitlines()[1] == "2021-07-05,2,,,,,,,,false,,,,"
+    assert doqscan("trends").stdout.splitlines()[1] == "2021-07-05,2,,,,,,,,false,,,,,"

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 
 import pytest
 
@@ -9,7 +10,7 @@ from doqscan.inventory.suspicion import suspicion_of
 from doqscan.inventory.writing.recorder import Recorder
 from doqscan.lab.block import Answer, Block
 from scanner.updates import Counters
-from tests.inventories import record, scan, week
+from tests.inventories import new_scan, record, scan, week
 from tests.lab import Host, serving
 from tests.postgres import query
 
@@ -17,6 +18,7 @@ HOSTS = [Host(f"127.53.0.{n}") for n in range(1, 7)]
 CROWD = Block("127.53.2.0/23", Answer.CLOSE)
 QUICK = ("--allow-reserved", "-r", "0", "-c", "0.3", "--basic", "--protocols", "doq", "--timeout", "0.5")
 QUICK += ("-p", "853", "--probe", "initial")
+SUSPECT = "SELECT week FROM scanned_weeks WHERE suspect ORDER BY week"
 WEEKS = """
 SELECT responders, doq, gone, complete FROM adoption_weekly JOIN churn_weekly USING (week) ORDER BY week
 """
@@ -48,17 +50,73 @@ def test_losing_the_resolvers_is_suspect_and_losing_the_crowd_is_not(devices, do
 
 
 @pytest.mark.long
-def test_run_warns_of_a_fall_that_would_make_a_week_suspect(sealed, doqscan, database):
-    def warnings(number, hosts):
-        with serving(hosts):
-            said = doqscan("run", "127.53.0.0/29", *QUICK, "--date", week(number)).stderr
-        return [line for line in said.splitlines() if "fell" in line]
+def test_a_run_that_finds_none_of_last_weeks_resolvers_is_suspect_until_accepted(sealed, doqscan, database):
+    def run(number):
+        return doqscan("run", "127.53.0.0/24", *QUICK, "--outage-wait", 2, "--date", week(number)).stderr
 
-    assert warnings(0, HOSTS) == []
-    (warning,) = warnings(1, HOSTS[:2])
-    assert f"resolvers fell from 6 in the week of {week(0)} to 2" in warning
-    assert "doqscan db remove-scan 2" in warning
-    assert warnings(1, HOSTS) == []
+    with serving([Host(f"127.53.0.{n}") for n in range(80)]):
+        assert "suspect" not in run(0)
+    said = run(1)
+    assert f"resolvers fell from 80 in the week of {week(0)} to 0" in said
+    assert "is suspect: nobody replied to a scan" in doqscan("status").stdout
+    assert weeks(database) == [(80, 80, 0, True), (0, 0, 0, False)]
+    doqscan(*re.search("`doqscan (.*?)`", said[said.index("suspect") :])[1].split())
+    assert weeks(database) == [(80, 80, 0, True), (0, 0, 80, True)]
+    assert "no suspect week" in doqscan("weekly", "--accept", status=2).stderr
+
+
+@pytest.mark.long
+def test_a_second_scan_clears_a_week_and_weekly_still_takes_one_that_run_left_suspect(
+    sealed, doqscan, database
+):
+    def run(number, hosts):
+        with serving(hosts):
+            doqscan("run", "127.53.0.0/29", *QUICK, "--date", week(number))
+        return [complete for *_, complete in weeks(database)]
+
+    assert [run(0, HOSTS), run(1, HOSTS[:2]), run(1, HOSTS)] == [[True], [True, False], [True, True]]
+    assert run(2, HOSTS[:2]) == [True, True, False]
+    with serving(HOSTS):
+        weekly(doqscan, 2, "127.53.0.0/29")
+    assert query(database, "SELECT week, stage, suspect FROM weekly_runs") == [
+        {"week": week(2), "stage": "finished", "suspect": False}
+    ]
+
+
+@pytest.mark.long
+def test_imports_are_judged_by_the_same_rule_in_whatever_order_they_come(doqscan, database):
+    def imported(number, count):
+        listed = "".join(f"127.9.0.{n}\n" for n in range(count))
+        doqscan("import", "-", "--verified", "--date", week(number), input=listed)
+        return suspect()
+
+    def suspect():
+        return [(row["week"] - week(0)).days // 7 for row in query(database, SUSPECT)]
+
+    assert [imported(2, 50), imported(3, 45), imported(0, 80), imported(1, 60)] == [[], [], [2, 3], []]
+    doqscan("db", "remove-scan", 4, "--yes")
+    assert suspect() == [2, 3]
+    doqscan("weekly", "--accept", "--date", week(2))
+    assert suspect() == []
+    query(database, "INSERT INTO weekly_runs (week, stage, max_fall) VALUES ($1, 'finished', 0.9)", week(0))
+    assert [imported(4, 5), imported(5, 1)] == [[], []]
+
+
+@pytest.mark.parametrize(
+    ("outages", "unwatched", "reason"),
+    [(2, 50, None), (1, 99, None), (2, 51, "the path kept failing in a scan that was mostly unwatched")],
+)
+async def test_outages_in_a_mostly_unwatched_scan_are_suspect(inventory, outages, unwatched, reason):
+    async with Recorder(inventory, await new_scan(inventory)) as recorder:
+        recorder.checkpoint(
+            {"scan": {"end": 100, "unwatched": unwatched}}, Counters(outages=outages).to_json()
+        )
+        await recorder.finish("finished")
+    assert await suspicion_of(inventory, week(0)) == reason
+    await scan(inventory, 0, [1], covers="127.9.0.0/24")
+    assert await suspicion_of(inventory, week(0)) == reason
+    await scan(inventory, 0, [1])
+    assert await suspicion_of(inventory, week(0)) is None
 
 
 @pytest.mark.parametrize(

@@ -168,9 +168,12 @@ def test_a_week_with_every_target_excluded_is_not_published_as_empty(doqscan, da
 
 
 @pytest.mark.long
-def test_dropped_replies_make_the_week_suspect(doqscan, database):
+def test_dropped_replies_make_a_week_suspect_only_if_nothing_was_swept_again(doqscan, database):
     doqscan("weekly", *SMALL)
     query(database, """UPDATE shards SET counters = counters || '{"dropped": 3}'""")
+    query(database, "UPDATE weekly_runs SET stage = 'enrich'")
+    doqscan("weekly", *SMALL)
+    query(database, "UPDATE shards SET position = position #- '{scan,failed}'")  # as release 0.3 left it
     query(database, "UPDATE weekly_runs SET stage = 'enrich'")
     assert "the kernel dropped 3 replies" in doqscan("weekly", *SMALL, status=1).stderr
 
