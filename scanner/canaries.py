@@ -83,10 +83,8 @@ class Canaries:
 
     def are_spanned_by(self, silent: Collection[CanaryState]) -> bool:
         """Whether no sure one lies outside the prefix that these share. Else one network may have left."""
-        first = next(iter(silent))
-        return max(map(first.distance, silent)) >= max(
-            (first.distance(each) for each in self.hosts.values() if each.is_sure), default=0
-        )
+        first, sure = next(iter(silent)), (each for each in self.hosts.values() if each.is_sure)
+        return max(map(first.distance, silent)) >= max(map(first.distance, sure), default=0)
 
     def choose(self, now: float, silent: Sequence[CanaryState]) -> CanaryState | None:
         """The one that has rested longest. After `silent` ones, a sure one far from them goes first."""

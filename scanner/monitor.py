@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterable
 
-from scanner.canaries import REST, Canaries, CanaryState
+from scanner.canaries import MOST, REST, Canaries, CanaryState
 from scanner.errors import PathLost
 from scanner.matching.findings import Canary
 from scanner.position import Position
@@ -28,9 +28,6 @@ _ALONE, _AGAIN, _AMONG_OTHERS, _UNLIKELY = 1e-5, 1e-8, 1e-2, 1e-3
 class PathMonitor:
     """Takes the events of one invocation, and keeps its `Position`. The clock is an argument."""
 
-    _sent: int
-    _answered: int
-
     def __init__(self, settings: ScanSettings, position: Position, canaries: Canaries, now: float) -> None:
         self._position, self._canaries = position, canaries
         self._wait, self._reply_time = settings.outage_wait, settings.reply_time
@@ -44,6 +41,12 @@ class PathMonitor:
         self._down_at = self._waits_from = math.inf
         self._pause_left = self._wait
         self._start(Stretches(), now)
+
+    def _start(self, stretches: Stretches, now: float) -> None:
+        self._stretches, self._first = stretches, (stretches.following(0) or (self._position.step,))[0]
+        # How far it has been sent, answered, taken off what is left, and counted in silences.
+        self._sent = self._answered = self._passed = self._counted = self._covered = self._first
+        self._now = self._began = now
 
     def begin_sweep(self, now: float) -> Stretches:
         """The steps that were never swept, or else those that failed. Raises `PathLost` after three."""
@@ -63,10 +66,8 @@ class PathMonitor:
 
     def note_sent(self, step: int, now: float) -> None:
         """All of this sweep's steps before that one have left."""
-        if (
-            self._stretches and self._sent == self._first
-        ):  # until the senders have started, silence means nothing
-            self._now = now
+        if self._stretches and self._sent == self._first:
+            self._now = now  # until the senders have started, silence means nothing
         if step > self._sent:
             self._sent = step
             self._position.furthest = max(self._position.furthest, step)
@@ -76,7 +77,7 @@ class PathMonitor:
         silence = self._open
         if step is None and (call := self._calls.pop(canary.address, None)):
             self._answers += 1
-            call[0].missed.remove(call[1])
+            call[0].missed = [each for each in call[0].missed if each is not call[1]]
         self._extend(now, self._sent if step is None else step)
         self._canaries.note_reply(canary, now, silence.is_long)
         silence.heard = step is not None and now > self._counted_from
@@ -142,6 +143,7 @@ class PathMonitor:
         if state := self._canaries.choose(now, [state for _, state in missed[-2:]]):
             self._called_at = now
             missed.append((now, state))
+            del missed[MOST:-MOST]  # a silence may last a week
             self._calls[state.canary.address] = self._open, missed[-1]
         return state.canary if state else None
 
@@ -225,12 +227,6 @@ class PathMonitor:
 
     def _chance_of_open(self) -> float:
         return self._open.chance(self._position.silences[-NEAREST - 1 : -1], [])
-
-    def _start(self, stretches: Stretches, now: float) -> None:
-        self._stretches, self._first = stretches, (stretches.following(0) or (self._position.step,))[0]
-        # How far it has been sent, answered, taken off what is left, and counted in silences.
-        self._sent = self._answered = self._passed = self._counted = self._covered = self._first
-        self._now = self._began = now
 
     def _extend(self, now: float, step: int) -> None:
         elapsed, self._now = max(now - self._now, 0), max(now, self._now)

@@ -41,13 +41,12 @@ class Position:
         """A resume has no canary's word on what only looks like one of the `outages`, so that has failed."""
         behind = self.step * order.responders_per_step
         first = next((n for n, each in enumerate(self.silences) if each.stretches), len(self.silences))
+        evidence = self.silences[max(first - NEAREST - 1, 0) :]
         return {
             "order": _identity(order),
             **{name: getattr(self, name) for name in ("step", "end", "unwatched", "furthest")},
             "failed": list(map(list, self.failed.within())),
-            "silences": [
-                each.to_json(each in outages) for each in self.silences[max(first - NEAREST - 1, 0) :]
-            ],
+            "silences": [each.to_json(each in outages) for each in evidence],
             "reported": [key - behind for key in self.reported],
             "accepted": [n - self.step for n in self.accepted if n >= self.step or n in self.failed],
             "canaries": [[str(ip_address(address)), port, probe] for address, port, probe in self.canaries],

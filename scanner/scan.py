@@ -57,10 +57,8 @@ class Scan:
     ) -> None:
         self.settings, self.canaries = settings, canaries or Canaries()
         self._gate, self._linger, self._resumed = gate, linger, bool(resume)
-        self._order = Order(settings)
-        self._position = (
-            Position.from_json(resume, self._order) if resume else Position(0, self._order.length)
-        )
+        self._order = order = Order(settings)
+        self._position = Position.from_json(resume, order) if resume else Position(0, order.length)
         self._earlier = self._position.counters
         self._paths: Paths | None = None
         self._sweep: Sweep | None = None
@@ -158,7 +156,7 @@ class Scan:
             self._monitor.note_exclusions(time.monotonic())
         self._supervisor = Supervisor(self.settings, self._gate, self._paths, stack)
         self._begin_sweep()
-        stack.callback(self._mute_if_newly_excluded, self._planned_for)
+        stack.callback(self._supervisor.mute_ports, self._planned_for)
 
     def _begin_sweep(self) -> None:
         """With new processes, and so new IDs: servers may have seen the old ones."""
@@ -171,13 +169,6 @@ class Scan:
             sweep.shared.state.began = earlier.shared.state.began
         self._set_pace()
         self._supervisor.start_processes(sweep.shared, sweep.stretches, self._resumed or bool(earlier))
-
-    def _mute_if_newly_excluded(self, at_start: AddressSet) -> None:
-        """A target that was probed and then excluded may have got no close. A pause may hide one."""
-        assert self._supervisor
-        newly = (self._gate.ever_excluded | self._supervisor.excluded) - at_start
-        if self._gate.current() is None or newly & self.settings.targets:
-            self._supervisor.mute_ports()
 
     def _tick(self) -> bool:
         """Takes in the news, and says whether the scan is over."""
@@ -200,7 +191,7 @@ class Scan:
         state = sweep.shared.state
         state.held = monitor.holds(now)
         may_call = excluded is not None and state.listening and not (state.called or state.stopped)
-        if may_call and (canary := monitor.next_canary(now, self._canary_interval())):
+        if may_call and (canary := monitor.next_canary(now, self._canary_interval)):
             sweep.shared.call(canary)
         if not sending and not self._over:
             self._over = self._has_ended(now)
@@ -228,20 +219,14 @@ class Scan:
         ip = ip_address(address)
         return ip not in self._planned_for and any(ip in path.targets for path in self._paths.paths)
 
-    def _canary_interval(self) -> float:
-        """A second, unless that would take much of a low rate."""
-        assert self._plan
-        settings, plan = self.settings, self._plan
-        of_prefix = (
-            2 * settings.shards / settings.prefix_rate if plan.public and settings.prefix_rate else 0.0
-        )
-        return max(1.0, 10 * plan.second_stage_cost / (plan.rate or math.inf), of_prefix)
-
     def _replan(self, excluded: AddressSet) -> None:
         """Fewer targets mean more probes a second for each prefix, and more may need a contact."""
         plan = plan_for(self.settings, excluded)
         self._gate.require_contact(plan.public)
         self._plan, self._planned_for = plan, excluded
+        # A second, unless that would take much of a low rate.
+        of_prefix = 2 * self.settings.shards / (self.settings.prefix_rate or math.inf) * bool(plan.public)
+        self._canary_interval = max(1.0, 10 * plan.second_stage_cost / (plan.rate or math.inf), of_prefix)
         self._set_pace()
 
     def _set_pace(self) -> None:

@@ -21,6 +21,11 @@ def is_unheard(record: Record) -> bool:
     return record.stage is Stage.CONNECT and record.failure in (Failure.TIMEOUT, Failure.UNREACHABLE)
 
 
+def lacks_survey(record: Record) -> bool:
+    """Whether it is no resolver, and its other protocols were not probed."""
+    return record.conclusive and not record.verified and not any(record.protocols.values())
+
+
 def needs_second_try(record: Record, abilities: Collection[str]) -> bool:
     """Whether it timed out, has no verdict, or lacks one of the `abilities`: protocols, and `resolves`."""
     has = {name: each.supported for name, each in record.protocols.items() if each}

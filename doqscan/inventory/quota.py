@@ -11,6 +11,7 @@ from doqscan.inventory.connection import Inventory
 from doqscan.inventory.outage import outlasting
 from scanner.canaries import network_of
 from verifier.prefixes import prefix_of
+from verifier.settings import VerifySettings
 
 PLACES = 8  # addresses in a /24 or /48 that are surveyed and do not turn out to be resolvers
 # The other two are kept for servers that want a name, or a crowd of web servers would hide a resolver.
@@ -21,9 +22,9 @@ _IN_A_NETWORK = 200  # a /16 or /32. More of one crowd would tell nothing new
 class StoredQuota:
     """A place is in the inventory before its survey starts, so no crash lets a prefix have more."""
 
-    def __init__(self, inventory: Inventory, scan_id: int, plain: bool = True) -> None:
-        """Without `plain`, only a server that may want a name gets a place."""
-        self._inventory, self._scan_id, self._plain = inventory, scan_id, plain
+    def __init__(self, inventory: Inventory, scan_id: int, settings: VerifySettings) -> None:
+        self._inventory, self._scan_id = inventory, scan_id
+        self._plain = settings.surveys and settings.survey == "all"  # else only those that may want a name
         self._offered: dict[bytes, set[Address]] = {}  # by prefix
         self._networks: Counter[bytes] = Counter()
         self._holders: set[Address] = set()

@@ -4,9 +4,9 @@ import base64
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -27,26 +27,11 @@ _KIND = "doqscan checkpoint"
 _MAX_INLINE = 64 << 10  # bytes of an address set; a larger one is not rewritten every second
 
 
-@dataclass
-class Exclusions:
-    """The gate as it is stored. Lists from a pipe are left out, since the checkpoint pins what they held."""
-
-    allow_reserved: bool
-    blocklists: list[str]  # absolute paths and URLs
-    allowlists: list[str]
-    contact: str | None
-    db: str | None  # without its password
-    home: str
-    column: str | None = None
-    source_ip: str | Sequence[str] = ()
-
-    @classmethod
-    def of(cls, gate: GateSettings, db: str | None, home: str) -> Self:
-        blocklists = [name for name in lasting(gate.blocklists) if name != PIPE]
-        allowlists = [] if PIPE in lasting(gate.allowlists) else lasting(gate.allowlists)
-        return cls(
-            gate.allow_reserved, blocklists, allowlists, gate.contact, db, home, gate.column, gate.source_ip
-        )
+def _without_pipes(gate: GateSettings) -> GateSettings:
+    """Lists from a pipe are left out, since the checkpoint pins what they held."""
+    blocklists = [name for name in lasting(gate.blocklists) if name != PIPE]
+    allowlists = [] if PIPE in lasting(gate.allowlists) else lasting(gate.allowlists)
+    return replace(gate, blocklists=blocklists, allowlists=allowlists)
 
 
 @dataclass
@@ -64,7 +49,8 @@ class Written:
 class Checkpoint:
     path: Path
     settings: ScanSettings
-    exclusions: Exclusions
+    gate: GateSettings
+    inventory: Location  # without its password
     written: Written
     pinned: AddressSet = field(default_factory=AddressSet)  # exclusions from pipes, which are read only once
     position: dict[str, Any] | None = None
@@ -76,8 +62,8 @@ class Checkpoint:
         cls, path: Path, settings: ScanSettings, gate: GateSettings, written: Written, location: Location
     ) -> Self:
         _refuse_to_overwrite(path)
-        exclusions = Exclusions.of(gate, location.url and redact(location.url), str(location.home))
-        return cls(path, settings, exclusions, written)
+        inventory = replace(location, url=location.url and redact(location.url))
+        return cls(path, settings, _without_pipes(gate), inventory, written)
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
@@ -89,7 +75,9 @@ class Checkpoint:
                 )
             targets, pinned = (_load_set(path, name, data[name]) for name in ("targets", "pinned"))
             settings = ScanSettings.from_json(data["settings"], targets)
-            rest = Exclusions(**data["exclusions"]), Written(**data["output"])
+            gate = dict(data["exclusions"])
+            inventory = Location(gate.pop("db"), Path(gate.pop("home")))
+            rest = GateSettings.from_json(gate), inventory, Written(**data["output"])
             return cls(path, settings, *rest, pinned, data["position"], data["finished"])
         except InputError as error:
             raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
@@ -108,7 +96,7 @@ class Checkpoint:
             "version": FORMAT_VERSION,
             "finished": self.finished,
             "settings": self.settings.to_json() | {"pcap": pcap and os.path.abspath(pcap)},
-            "exclusions": asdict(self.exclusions),
+            "exclusions": self.gate.to_json() | {"db": self.inventory.url, "home": str(self.inventory.home)},
             "output": asdict(self.written),
             **self._stored,
             "position": self.position,
@@ -123,23 +111,22 @@ class Checkpoint:
         self, settings: ScanSettings, gate: GateSettings, written: Written, location: Location, typed: Typed
     ) -> Gate:
         """Takes on what a resume may change, and returns the scan's gate."""
-        stored = asdict(self.exclusions)
-        db, home, saved = stored.pop("db"), stored.pop("home"), GateSettings.from_json(stored)
-        self.settings, gate = resumed_scan(self.settings, settings, typed), resumed_gate(saved, gate, typed)
+        self.settings = resumed_scan(self.settings, settings, typed)
+        gate, db = resumed_gate(self.gate, gate, typed), self.inventory.url
         if "output" in typed and written.path != self.written.path:
             self.written = written
         elif "format" in typed and written.format != self.written.format:
             if path := self.written.path:
                 raise InputError(f"{path} is written as {self.written.format}; give -o with another name")
             self.written = Written(written.format, None)
-        self.exclusions = Exclusions.of(gate, db, home)
+        self.gate = _without_pipes(gate)
         if db and not location.url:
             if "***" in db:
                 raise InputError(f"this scan obeys the opt-outs in {db}; give --db again, with its password")
             location = Location(db, location.home)
         sources: list[Source] = [Pinned(self.pinned)]
-        if not db and (earlier := Location(None, Path(home))) != location:
-            sources.append(Register(earlier))
+        if not db and self.inventory != location:
+            sources.append(Register(self.inventory))
         return gate.build(location, sources)
 
     def move_to(self, path: Path) -> None:

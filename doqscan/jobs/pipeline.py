@@ -22,12 +22,12 @@ from doqscan.jobs.designated import ask_targets, designated_left
 from doqscan.jobs.intake import Intake, record_template
 from doqscan.jobs.job import Job
 from doqscan.jobs.known import known_in_shard
-from doqscan.jobs.verifying import VerifyQueue, lacks_survey
+from doqscan.jobs.verifying import VerifyQueue
 from scanner.plan import make_plan
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
 from scanner.updates import Counters, Update
-from verifier.doubts import is_silence
+from verifier.doubts import is_silence, lacks_survey
 from verifier.record import Endpoint, Record
 from verifier.target import Target
 
@@ -85,9 +85,7 @@ class Pipeline:
         job, scan_id = self._job, self._progress.scan_id
         known = await known_in_shard(inventory, scan_id, job.scan)
         scan.canaries.expect(endpoint for endpoint, each in known.items() if each.recent)
-        quota = self._quota = StoredQuota(
-            inventory, scan_id, job.verify.surveys and job.verify.survey == "all"
-        )
+        quota = self._quota = StoredQuota(inventory, scan_id, job.verify)
         share, must_wait = await asyncio.to_thread(prefix_share, job.scan, self._gate)
         abilities = {endpoint: each.abilities for endpoint, each in known.items()}
         settings = replace(job.verify, prefix_rate=share)

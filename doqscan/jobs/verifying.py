@@ -16,7 +16,7 @@ from scanner.monitor import SWEEPS
 from scanner.updates import Counters, Update
 from verifier.bystanders import SurveyQuota
 from verifier.checks.other_protocols import LONGEST
-from verifier.doubts import DEAF_FOR, best_of, is_unheard, needs_second_try, waits_of
+from verifier.doubts import DEAF_FOR, best_of, is_unheard, lacks_survey, needs_second_try, waits_of
 from verifier.record import Endpoint, Record
 from verifier.settings import VerifySettings
 from verifier.target import Target
@@ -25,11 +25,6 @@ from verifier.verify import verify
 _LOOK = 0.02
 # Of --concurrency. A silent bystander holds five connections for two timeouts, and resolvers must not wait.
 _BYSTANDERS_SHARE = 0.4
-
-
-def lacks_survey(record: Record) -> bool:
-    """Whether it is no resolver, and its other protocols were not probed."""
-    return record.conclusive and not record.verified and not any(record.protocols.values())
 
 
 class VerifyQueue:
@@ -66,27 +61,22 @@ class VerifyQueue:
         self._path = update
         while self._held and self._held[0][0][-1][1] <= update.watched_until:
             waits, record = self._held.popleft()
-            self._judge(
-                record, any(a <= end and start <= b for start, end in waits for a, b in update.outages)
-            )
+            met = (start <= ended and began <= end for began, ended in waits for start, end in update.outages)
+            self._judge(record, any(met))
         # A silence needs a path that has worked since. Only a server that may be deaf is worth waiting for.
         rested = time.monotonic() - DEAF_FOR * self.settings.timeout
-        self._release(self._heard, math.inf if update.over else rested)
-        self._release(self._unheard, min(rested, update.works_at))
-        self._release(self._retaken, update.works_at if update.over else -math.inf)
-
-    def _release(self, later: deque[tuple[float, Target]], until: float) -> None:
-        while later and later[0][0] <= until:
-            self.waiting.add(later.popleft()[1])
+        heard, retaken = (math.inf, update.works_at) if update.over else (rested, -math.inf)
+        for later, until in zip(self._later, (heard, min(rested, update.works_at), retaken), strict=True):
+            while later and later[0][0] <= until:
+                self.waiting.add(later.popleft()[1])
 
     async def drain(self, may_be_surveyed: Callable[[Address], bool] = lambda _: False) -> None:
         """Returns when the sweeps are over, and nobody waits any more."""
         self._may_be_surveyed = may_be_surveyed  # of those that turn out to be no resolvers
         while self.waiting or self._held or any(self._later) or not self._path.over:
             if self.waiting and (self._path.over or not self._must_wait):
-                async with aclosing(
-                    verify(self._targets(), self.settings, self._gate, self._quota)
-                ) as records:
+                records = verify(self._targets(), self.settings, self._gate, self._quota)
+                async with aclosing(records):
                     async for record in records:
                         self._take(record)
             else:
@@ -98,11 +88,8 @@ class VerifyQueue:
         most = self.settings.concurrency * _BYSTANDERS_SHARE
         while self.waiting or not self._path.over:
             rank = self.waiting.next_rank
-            if (
-                self._path.path_down
-                or rank is None
-                or (rank is Rank.BYSTANDER and len(self._surveyed) >= most)
-            ):
+            full = rank is Rank.BYSTANDER and len(self._surveyed) >= most
+            if self._path.path_down or rank is None or full:
                 await asyncio.sleep(_LOOK)
                 continue
             target = replace(self.waiting.pop(), hasty=True) if rank is Rank.CROWD else self.waiting.pop()

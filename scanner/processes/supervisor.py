@@ -86,9 +86,12 @@ class Supervisor:
             for holder in self._holders:
                 hold(holder.dup(), _MUTE_SECONDS + _HOLD_EVERY)
 
-    def mute_ports(self) -> None:
-        for holder in self._holders:
-            mute(holder.dup(), _MUTE_SECONDS)
+    def mute_ports(self, excluded_at_start: AddressSet) -> None:
+        """If a target was probed and then excluded, it may have got no close. A pause may hide one."""
+        newly = (self._gate.ever_excluded | self.excluded) - excluded_at_start
+        if self._gate.current() is None or newly & self._settings.targets:
+            for holder in self._holders:
+                mute(holder.dup(), _MUTE_SECONDS)
 
 
 @contextmanager

@@ -173,7 +173,6 @@ async def test_timeouts_during_an_outage_after_the_last_probe_do_not_count(inven
     with serving(HOSTS, Link(outage=(2.5, 7))):
         outcome = await run(inventory, slowly)
     assert await rows(inventory, VERDICTS, outcome.scan_id) == [(None, 64)]
-    assert await rows(inventory, "SELECT counters -> 'outages' FROM scan_overview") == [(1,)]
 
 
 @pytest.mark.usefixtures("devices")

@@ -15,6 +15,7 @@ from doqscan.jobs.pipeline import prefix_share
 from scanner.settings import ScanSettings
 from scanner.updates import Responder
 from verifier.record import Endpoint
+from verifier.settings import VerifySettings
 
 FOREIGN = {"reply": "version_negotiation", "versions": ("0xfaceb002",)}
 
@@ -23,7 +24,10 @@ class Sorter:
     """An intake with its backlog. Without a connection, a quota can only make its offers."""
 
     def __init__(self, surveys=False, names=None, known=(), **scan):
-        self.backlog, self.quota = Backlog(), StoredQuota(None, 1, surveys)
+        self.backlog, self.quota = (
+            Backlog(),
+            StoredQuota(None, 1, VerifySettings(survey="all" if surveys else "resolvers")),
+        )
         endpoints = [Endpoint(ip_address(ip), 853) for ip in known]
         self.intake = Intake(ScanSettings(AddressSet(), **scan), self.backlog, names or {}, endpoints)
 

@@ -130,7 +130,10 @@ async def test_a_prefix_has_eight_places_in_a_week_and_a_resolver_gives_its_own_
                 await ration.give_back(address(ip))
             return granted
 
-    first, second = StoredQuota(inventory, recheck), StoredQuota(inventory, sweep)
+    first, second = (
+        StoredQuota(inventory, recheck, VerifySettings()),
+        StoredQuota(inventory, sweep, VerifySettings()),
+    )
     assert [await surveyed(first, host, False) for host in range(8)] == [True] * 6 + [False] * 2
     assert await asyncio.gather(*(surveyed(second, n, True, True) for n in range(10, 15))) == [True] * 5
     assert [await surveyed(second, host, True) for host in (20, 21, 22, 0, 256)] == [

@@ -15,14 +15,14 @@ from doqscan.cli.config import FlagOnly
 from doqscan.cli.flags import bundle, flags_of
 from doqscan.cli.messages import warn_of_refusals
 from doqscan.cli.options import DATE, Output, gate_options, output_options
-from doqscan.cli.run_display import TERMINAL
+from doqscan.cli.run_display import run_shown
 from doqscan.cli.scan_display import preview
 from doqscan.cli.scan_flags import no_target, scan_options
 from doqscan.cli.verify_flags import run_verify_options
 from doqscan.exclusions.settings import GateSettings
 from doqscan.formats.geo import open_databases
 from doqscan.jobs.job import Job
-from doqscan.jobs.run import Request, plan_run, run
+from doqscan.jobs.run import Request, plan_run
 from scanner.settings import ScanSettings
 from verifier.settings import VerifySettings
 
@@ -100,5 +100,5 @@ def cli(
             if job.verify.audit_notice:
                 logging.getLogger(__name__).info("%s", job.verify.audit_notice)
         return
-    outcome = vars(run_async(run(location(), job, request, TERMINAL)))
+    outcome = vars(run_async(run_shown(location(), job, request)))
     output.write(list(outcome), [outcome])
