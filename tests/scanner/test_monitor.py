@@ -114,6 +114,24 @@ def test_hosts_that_leave_are_no_outage_while_others_answer(seconds, stayers):
         assert all(world.rows[host.canary.address] for host in others)
 
 
+@pytest.mark.parametrize(("seconds", "leaves", "stayers", "seeds"), [(33, 3, 6, 12), (900, 100, 90, 2)])
+def test_nor_is_a_crowd_that_leaves_the_network_of_the_others(seconds, leaves, stayers, seeds):
+    for seed in range(seeds):
+        world = World(seconds, seed)
+        world.add(3000, network=1, leaves=leaves)
+        world.add(stayers, network=1)
+        run = world.invoke()
+        assert (world.finished, world.sent) == (True, world.steps) and run.held < 150
+
+
+@pytest.mark.parametrize(("lacking", "sweeps", "finished"), [(8, 1, True), (24, 2, True), (60, 3, False)])
+def test_a_stretch_without_hosts_is_done_with_only_as_far_as_chance_explains_it(lacking, sweeps, finished):
+    world = World(2.1 + 140 / lacking)
+    for number, host in enumerate(world.add(70)):  # evenly, but for two seconds
+        host.step = number * 2000 // lacking + 2000 * (number > 5)
+    assert (len(world.invoke().sweeps), world.finished) == (sweeps, finished)
+
+
 def test_silent_canaries_of_one_network_pause_nothing_while_those_outside_it_rest():
     world = World(600, seed=1)
     world.add(2000, network=1, leaves=300)
@@ -142,6 +160,29 @@ def test_ordinary_loss_costs_little_and_no_canary_is_probed_twice_in_a_minute():
     assert world.canary_probes <= 7200 and closest_canary_probes(world) >= REST
 
 
+def test_heavy_loss_is_no_outage():
+    world = World(7200, loss=0.15)
+    world.add(1000)
+    world.invoke()
+    assert world.finished and world.sent < 1.02 * world.steps
+
+
+def test_a_path_that_flaps_fails_though_chance_would_explain_each_silence():
+    for seed in range(10):
+        world = World(65, seed, outages=flapping(0, 1000, 4, 4))
+        world.add(200)
+        assert world.invoke().sweeps[1].count() > world.steps / 2
+
+
+def test_a_resume_in_an_outage_outlasts_a_short_wait():
+    world = World(300, outages=[(100, 1030)], wait=5)
+    world.add(300)
+    world.invoke()
+    world.now = 1000
+    world.invoke()
+    assert (world.finished, world.missing) == (True, [])
+
+
 def test_a_canary_rests_after_the_sweeps_probe_too_and_one_that_has_left_is_dropped():
     world = World(900)
     (leaving,), _ = world.add(1, leaves=300), world.add(20)
@@ -158,6 +199,7 @@ def test_an_outage_of_a_minute_costs_little_more(seconds, hosts, start):
     run = world.invoke()
     assert (world.finished, world.missing, len(run.monitor.outages)) == (True, [], 1)
     assert world.now < seconds + 3 + 90
+    assert run.sweeps[1].within()[0][0] <= (start - 3) * RATE  # those replies were still on their way
 
 
 def test_a_sweep_pauses_for_its_outage_wait_in_all_and_no_count_depends_on_that():
