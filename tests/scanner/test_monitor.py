@@ -132,6 +132,15 @@ def test_a_stretch_without_hosts_is_done_with_only_as_far_as_chance_explains_it(
     assert (len(world.invoke().sweeps), world.finished) == (sweeps, finished)
 
 
+def test_a_lone_responder_takes_a_canarys_place_from_a_crowd_that_has_left():
+    world = World(600)
+    world.add(3000, network=1, leaves=100)
+    (lone,) = world.add(1, network=1)
+    lone.step = 102 * RATE
+    world.invoke()
+    assert world.finished and len(lone.as_canary) > 5
+
+
 def test_silent_canaries_of_one_network_pause_nothing_while_those_outside_it_rest():
     world = World(600, seed=1)
     world.add(2000, network=1, leaves=300)
