@@ -65,12 +65,10 @@ class PathMonitor:
         return self._stretches
 
     def note_sent(self, step: int, now: float) -> None:
-        """All of this sweep's steps before that one have left."""
+        """No step from that one on has left yet."""
         if self._stretches and self._sent == self._first:
             self._now = now  # until the senders have started, silence means nothing
-        if step > self._sent:
-            self._sent = step
-            self._position.furthest = max(self._position.furthest, step)
+        self._sent = step
 
     def note_reply(self, canary: Canary, now: float, step: int | None = None) -> None:
         """Of a new responder at that step, or else of a canary."""

@@ -33,7 +33,8 @@ class Sweep:
 
     def note_sent(self, now: float) -> None:
         self._progress.append((now, step := self.shared.sent_up_to(), self.shared.probed_up_to()))
-        self._monitor.note_sent(step, now)
+        self._position.furthest = max(self._position.furthest, step)
+        self._monitor.note_sent(self.shared.state.next, now)  # senders are anywhere in what they claimed
         if (sent := sum(tally.sent for tally in self.shared.tallies)) != self.sent:
             self.sent, self._last_probe = sent, now
 

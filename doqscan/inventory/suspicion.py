@@ -1,7 +1,7 @@
 """The one rule for whether a week's low counts may be our own fault, however the week was filled."""
 
 import logging
-from datetime import date, timedelta
+from datetime import date
 
 from blocklists.errors import InputError
 from doqscan.inventory.connection import Inventory
@@ -69,6 +69,6 @@ async def accept_week(inventory: Inventory, day: date | None) -> date | None:
     if not week:
         raise InputError("there is no suspect week to accept, and no smaller scope; see `doqscan status`")
     log.info("accepted the week of %s", week)
-    await judge_week(inventory, week + timedelta(weeks=1))
+    await judge_week(inventory, week)
     await save_counts(inventory)
     return week if await inventory.queries.publish_again(inventory.pool, week=week) else None

@@ -11,7 +11,7 @@ FROM scanned_weeks LEFT JOIN weekly_runs USING (week) WHERE week >= :week AND ha
 INSERT INTO weekly_runs AS old (week, suspicion, max_fall) VALUES (:week, :suspicion, :max_fall)
 ON CONFLICT (week) DO UPDATE
 SET suspicion = excluded.suspicion, max_fall = coalesce(excluded.max_fall, old.max_fall),
-    accepted = CASE WHEN old.suspicion = excluded.suspicion OR old.stage = 'finished' THEN old.accepted END,
+    accepted = CASE WHEN old.suspicion = excluded.suspicion OR old.stage IN ('publish', 'finished') THEN old.accepted END,
     stage = CASE WHEN old.stage = 'finished' AND old.accepted IS NULL AND old.suspect = (excluded.suspicion IS NULL)
                  THEN 'publish' ELSE old.stage END
 RETURNING suspect;

@@ -4,11 +4,12 @@ import subprocess
 import pytest
 
 from tests.commands import started, value
+from tests.scanner.hosts import answering, negotiation
 from tests.waiting import eventually
 
 pytestmark = pytest.mark.interop
 
-SEED = 791
+SEED = 2
 
 
 def test_a_run_lists_exactly_knot_and_hickory(doqscan, real_servers):
@@ -32,21 +33,29 @@ def test_a_first_run_finds_servers_whose_probes_were_dropped_in_an_outage(
     doqscan, real_servers, bundled_postgres, monkeypatch, tmp_path
 ):
     monkeypatch.setenv("DOQSCAN_DB", database := bundled_postgres.new_database())
-    scan = ("127.0.1.0/25", "--allow-reserved", "-p", "853,8853", "--probe", "initial", "--seed", SEED)
+    scan = ("127.0.1.0/25", "--allow-reserved", "--probe", "initial", "--seed", SEED)
     order = doqscan("scan", *scan, "--list-targets").stdout.split()
-    caddy, *resolvers = (order.index(each) for each in ("127.0.1.4:8853", "127.0.1.1:853", "127.0.1.7:8853"))
-    assert caddy < 40 and min(resolvers) > 100, "Caddy, the canary, must be probed first"
-    log, drop = tmp_path / "log", "ip daddr 127.0.1.0/24 udp dport {853, 8853}"
-    # The resolvers are cut off from the start, so only the probes that are sent again can find them.
+    assert max(map(order.index, ("127.0.1.1:853", "127.0.1.7:8853"))) < 120, (
+        "they must be probed in the outage"
+    )
+    log, cut = tmp_path / "log", sum(each.endswith(":784") for each in order[:180])
+
+    def crowd(arrival):
+        """On port 784. That it replies only from halfway on is what shows the outage."""
+        return [negotiation(arrival.payload, [0xFACEB002])] * (len(hosts.arrivals) > cut)
+
     nft("add table ip outage; add chain ip outage cut { type filter hook input priority 0; }")
-    nft(f"add rule ip outage cut {drop} ip daddr != 127.0.1.4 drop")
+    nft("add rule ip outage cut ip daddr 127.0.1.0/24 udp dport {853, 8853} drop")
     try:
-        with started("run", *scan, "-r", 60, "--query", "example.test", log=log) as run:
-            eventually(lambda: value(database, "SELECT count(*) FROM responders"), 60)
-            nft(f"add rule ip outage cut {drop} drop")
-            eventually(lambda: "seems to be down" in log.read_text(), 60)
+        with (
+            answering(crowd, ports=(784,)) as hosts,
+            started(
+                "run", *scan, "-r", 60, "--query", "example.test", "--survey", "resolvers", log=log
+            ) as run,
+        ):
+            eventually(lambda: len(hosts.arrivals) > cut - 10, 60)
             nft("flush table ip outage")
-            assert run.wait(120) == 0, log.read_text()
+            assert run.wait(120) == 0 and "sweeping again" in log.read_text(), log.read_text()
     finally:
         nft("delete table ip outage")
     assert doqscan("export", "--format", "list").stdout.split() == ["127.0.1.1", "127.0.1.7"]

@@ -167,7 +167,7 @@ async def test_a_path_that_is_down_before_anyone_has_replied_shows_in_how_late_t
 
 
 async def test_a_scan_pauses_gives_up_with_a_safe_position_and_resumes():
-    expected = Canaries((ip_address(f"127.1.0.{n}"), 853) for n in range(64))
+    expected = Canaries((ip_address(ip), 853) for ip in scattered(64, "127.1.0.0/20"))
     first, before = Scan(settings("127.1.0.0/20", rate=200, outage_wait=2), Gate(True), canaries=expected), []
     for state in list(expected.hosts.values()):  # as an earlier scan leaves them
         expected.note_reply(state.canary, time.monotonic() - 60)

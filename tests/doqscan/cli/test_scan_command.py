@@ -14,7 +14,9 @@ from ipaddress import IPv6Address
 import pytest
 
 from blocklists.sets import AddressSet
-from doqscan.jobs.checkpoint import Checkpoint, Exclusions, Written
+from doqscan.exclusions.settings import GateSettings
+from doqscan.jobs.checkpoint import Checkpoint, Written
+from doqscan.location import Location
 from scanner.settings import ScanSettings
 from tests.lab import Host, serving
 from tests.scanner.hosts import answering, silent
@@ -196,8 +198,8 @@ def test_ctrl_c_keeps_rows_and_a_resume_appends_under_new_exclusions(doqscan, tm
 
 
 def saved(path, targets, written=None, db=None):
-    exclusions = Exclusions(True, [], [], None, db, str(path.parent / "home"))
-    checkpoint = Checkpoint(path, ScanSettings(targets), exclusions, written or Written("csv", None))
+    gate, inventory = GateSettings(allow_reserved=True), Location(db, path.parent / "home")
+    checkpoint = Checkpoint(path, ScanSettings(targets), gate, inventory, written or Written("csv", None))
     with checkpoint.saving():
         pass
 

@@ -143,7 +143,9 @@ async def test_a_prefix_has_eight_places_in_a_week_and_a_resolver_gives_its_own_
         True,
         True,
     ]
-    assert await surveyed(StoredQuota(inventory, await new_scan(inventory)), 22, False) is True
+    assert (
+        await surveyed(StoredQuota(inventory, await new_scan(inventory), VerifySettings()), 22, False) is True
+    )
     in_48 = [await surveyed(first, f"2001:db8:{n // 7}:{n}::1", False) for n in range(8)]
     assert in_48 == [True] * 6 + [False, True]
 
