@@ -174,10 +174,11 @@ class Scan:
         """Takes in the news, and says whether the scan is over."""
         assert self._sweep and self._supervisor
         sweep, supervisor, monitor = self._sweep, self._supervisor, self._monitor
-        reports, sending, now = list(supervisor.reports()), supervisor.sending, time.monotonic()
-        sweep.note_sent(now)
-        for report in reports:
+        for report in supervisor.reports():  # one by one, since a failure may follow
+            sweep.note_sent(time.monotonic())
             self._findings += sweep.add(report)
+        sending, now = supervisor.sending, time.monotonic()
+        sweep.note_sent(now)
         excluded = self._gate.current()
         if excluded is None:
             supervisor.hold_ports()

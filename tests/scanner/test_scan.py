@@ -21,6 +21,7 @@ from blocklists.sets import AddressSet
 from scanner.errors import PathLost, ScanError
 from scanner.network.paths import choose_paths
 from scanner.plan import list_targets
+from scanner.processes.supervisor import Supervisor
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
 from tests.scanner.hosts import answering, handshaking, negotiating, silent
@@ -350,3 +351,18 @@ async def test_a_sender_that_is_killed_fails_the_scan_after_a_last_update():
     with pytest.raises(ScanError, match="killed by signal 9"):
         await finish(scan("127.1.0.0/16", rate=100), kill_sender)
     assert not updates[-1].done
+
+
+async def test_the_replies_that_come_with_a_failure_are_reported(monkeypatch):
+    reports, updates = Supervisor.reports, []
+
+    def failing(supervisor):
+        for report in reports(supervisor):
+            yield report
+            if report.findings:
+                raise ScanError("the link is down")
+
+    monkeypatch.setattr(Supervisor, "reports", failing)
+    with answering(), pytest.raises(ScanError, match="the link is down"):
+        await finish(scan("127.1.0.1"), updates.append)
+    assert found(updates) == [("127.1.0.1", 853, "initial")]
