@@ -9,6 +9,7 @@ from verifier.record import Failure, ProtocolResult, Record, Stage, Status
 # Timeouts between two tries. If its reply to our probe is lost, a server gets no close, and may be deaf for
 # half a minute. The tries themselves take the rest of that.
 DEAF_FOR = 3
+_LOST = {Failure.TIMEOUT, Failure.UNREACHABLE}  # what a dead path gives
 
 
 def is_silence(record: Record) -> bool:
@@ -18,7 +19,7 @@ def is_silence(record: Record) -> bool:
 
 def is_unheard(record: Record) -> bool:
     """Whether nothing at all came back, as from a deaf server or over a dead path."""
-    return record.stage is Stage.CONNECT and record.failure in (Failure.TIMEOUT, Failure.UNREACHABLE)
+    return record.stage is Stage.CONNECT and record.failure in _LOST
 
 
 def lacks_survey(record: Record) -> bool:
@@ -53,9 +54,7 @@ def waits_of(record: Record, timeout: float, settled: bool) -> list[tuple[float,
     # A timeout in the search for features leaves no trace but the time that it took.
     slow = any(ended - began >= timeout for began, ended in waits)
     failures = {each.failure for each in (record, *record.protocols.values()) if each}
-    return (
-        waits if slow or record.first_packet_lost or failures & {Failure.TIMEOUT, Failure.UNREACHABLE} else []
-    )
+    return waits if slow or record.first_packet_lost or failures & _LOST else []
 
 
 def _rank(verdict: Record | ProtocolResult | None) -> int:

@@ -12,7 +12,6 @@ from verifier.record import (
     Certificate,
     Control,
     Designation,
-    Endpoint,
     Failure,
     ProtocolResult,
     Record,
@@ -48,7 +47,7 @@ def render_card(records: Sequence[Record]) -> str:
         lines += ["", *_certificate(certificate)]
     if first.status:
         name = f"#{first.server_name}" if first.server_name else ""
-        target = printable(f"{Endpoint(first.ip, first.port)}{name}")
+        target = printable(f"{first.endpoint}{name}")
         lines += ["", f"  To test it against RFC 9250: doqscan check {shlex.quote(target)}"]
     return "\n".join([*lines, ""])
 

@@ -11,7 +11,7 @@ import click
 from doqscan.cli.messages import counted
 from doqscan.formats.tables import printable
 from verifier.conformance.findings import Examination, Finding, Result
-from verifier.record import Endpoint, Failure
+from verifier.record import Failure
 
 COLUMNS = ("ip", "port", "check", "result", "detail", "remedy", "reference", "name")
 STATES = ("OK", "WARNING", "CRITICAL", "UNKNOWN")  # of a monitoring plug-in, by exit status
@@ -27,7 +27,7 @@ def rows(examinations: Sequence[Examination]) -> Iterator[dict[str, Any]]:
 
 
 def label(each: Examination) -> str:
-    endpoint = Endpoint(each.record.ip, each.record.port)
+    endpoint = each.record.endpoint
     return f"{each.name} at {endpoint}" if each.name else str(endpoint)
 
 

@@ -85,11 +85,11 @@ class Pipeline:
         job, scan_id = self._job, self._progress.scan_id
         known = await known_in_shard(inventory, scan_id, job.scan)
         scan.canaries.expect(endpoint for endpoint, each in known.items() if each.recent)
-        quota = self._quota = StoredQuota(inventory, scan_id, job.verify)
+        self._quota = StoredQuota(inventory, scan_id, job.verify)
         share, must_wait = await asyncio.to_thread(prefix_share, job.scan, self._gate)
         abilities = {endpoint: each.abilities for endpoint, each in known.items()}
         settings = replace(job.verify, prefix_rate=share)
-        self._queue = VerifyQueue(settings, self._gate, quota, self._conclude, abilities, must_wait)
+        self._queue = VerifyQueue(settings, self._gate, self._quota, self._conclude, abilities, must_wait)
         names = await remembered_names(inventory, job.scan.targets)
         self._intake = Intake(job.scan, self._queue.waiting, names, (e for e in known if not known[e].judged))
         designated = await designated_left(inventory, scan_id, job)
@@ -100,7 +100,7 @@ class Pipeline:
         await self._admit(Target(*endpoint) for endpoint in stored.unverified)
         verified, ended = asyncio.Event(), asyncio.Event()
         async with beside(self._follow(scan, verified, ended)):
-            await self._queue.drain(quota.offers)
+            await self._queue.drain(self._quota.offers)
             verified.set()
             if self._progress.update.done:
                 await self._ask_those_without_a_reply(designated, scan.uncovered)
