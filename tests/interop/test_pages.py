@@ -13,11 +13,11 @@ from doqscan.lab.hosts import Web
 from doqscan.lab.population import population
 from doqscan.lab.sites import ADDRESSES, COMPLEX, SIMPLE, SITES
 from tests.commands import started, value
-from tests.doqscan.campaigns.pages.rig import alive, descendants
 from tests.doqscan.campaigns.queries.rig import printed
 from tests.interop.real_servers import DNSDIST, HICKORY, KNOT, NAME
 from tests.lab import CA_FILE, EVERYTHING, Certificate, Host, serving
 from tests.postgres import query
+from tests.processes import alive, descendants
 from tests.waiting import eventually
 from verifier.record import PROTOCOLS
 

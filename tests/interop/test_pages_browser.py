@@ -22,8 +22,9 @@ from doqscan.campaigns.pages.load import LoadFailed
 from doqscan.campaigns.pages.lookups import Lookups, answer_locally
 from doqscan.campaigns.pages.programs import find_programs
 from doqscan.lab.sites import ADDRESSES, SIMPLE, SITES
-from tests.doqscan.campaigns.pages.rig import Zone, alive, descendants
+from tests.doqscan.campaigns.pages.rig import Zone
 from tests.lab import CA_FILE, Certificate, Host, serving
+from tests.processes import alive, descendants
 from tests.waiting import until
 from verifier.contact import ContactRule
 

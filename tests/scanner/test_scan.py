@@ -10,7 +10,6 @@ from collections import Counter
 from contextlib import aclosing
 from dataclasses import replace
 from itertools import islice
-from pathlib import Path
 
 import pytest
 from scapy.layers.inet import UDP
@@ -24,28 +23,13 @@ from scanner.plan import list_targets
 from scanner.processes.supervisor import Supervisor
 from scanner.scan import Scan
 from scanner.settings import ScanSettings
+from tests.processes import alive, children, descendants
 from tests.scanner.hosts import answering, handshaking, negotiating, silent
 from tests.scanner.scans import finish, found, ips, scan
 from tests.waiting import eventually
 from tests.wire import refuses, watching_loopback
 
 pytestmark = pytest.mark.usefixtures("sealed")
-
-
-def children_of(parent):
-    def parent_of(path):
-        try:
-            state, parent = path.read_text().rpartition(")")[2].split()[:2]
-        except OSError:
-            return None
-        return None if state == "Z" else int(parent)
-
-    return [int(path.parent.name) for path in Path("/proc").glob("[0-9]*/stat") if parent_of(path) == parent]
-
-
-def child_named(name, others):
-    ours = set(children_of(os.getpid())) - others
-    return next(pid for pid in ours if Path(f"/proc/{pid}/cmdline").read_text().endswith(f"{name}\0"))
 
 
 async def test_both_families_are_probed_once_with_each_kind_and_found():
@@ -194,28 +178,30 @@ async def test_a_stopped_scan_resumes_with_other_senders_and_repeats_no_responde
 
 @pytest.mark.long
 async def test_cancelling_gives_a_last_update_and_leaves_no_process():
-    others, updates = set(children_of(os.getpid())), []
+    updates = []
     with answering(negotiating) as hosts:
         task = asyncio.create_task(finish(scan("127.1.0.0/16", rate=200), updates.append))
         await asyncio.to_thread(eventually, lambda: hosts.arrivals)
+        started = children(os.getpid(), "receive", "send")
         task.cancel()
         with pytest.raises(asyncio.CancelledError):
             await task
     assert len(found(updates)) == len(hosts.arrivals) == updates[-1].counters.sent
-    assert set(children_of(os.getpid())) <= others
+    assert (len(started), alive(started)) == (2, set())
 
 
 async def test_stop_ends_a_scan_whose_processes_hang(monkeypatch):
     monkeypatch.setattr("scanner.scan._STOP_PATIENCE", 0.3)
-    others, one = set(children_of(os.getpid())), scan("127.1.0.0/16", rate=10)
+    one, frozen = scan("127.1.0.0/16", rate=10), set()
 
     def freeze(update):
-        for pid in set(children_of(os.getpid())) - others:
+        for pid in children(os.getpid(), "receive", "send"):
             os.kill(pid, signal.SIGSTOP)
+            frozen.add(pid)
         one.stop()
 
     assert not (await finish(one, freeze))[-1].done
-    assert set(children_of(os.getpid())) <= others
+    assert (len(frozen), alive(frozen)) == (2, set())
 
 
 @pytest.mark.long
@@ -259,11 +245,11 @@ async def test_replies_that_the_kernel_drops_in_each_sweep_are_counted_and_leave
 @pytest.mark.long
 async def test_senders_wait_for_a_receiver_that_has_stalled(monkeypatch):
     monkeypatch.setattr("scanner.network.sockets.RECEIVE_BUFFER", 200_000)
-    others, stalls = set(children_of(os.getpid())), []
+    stalls = []
 
     def stall(update):
         if update.counters.sent and not stalls:
-            stalls.append(child_named("receive", others))
+            stalls.extend(children(os.getpid(), "receive"))
             os.kill(stalls[0], signal.SIGSTOP)
             time.sleep(1.5)  # long enough for more replies than the buffer holds
             os.kill(stalls[0], signal.SIGCONT)
@@ -326,26 +312,19 @@ def test_a_plain_script_can_scan_and_its_processes_die_with_it(tmp_path):
     ) as script:
         try:
             assert script.stdout.readline() == "False\n"
-            children = children_of(script.pid)
+            started = descendants(script.pid)
         finally:
             script.kill()
-    assert len(children) == 3
-    eventually(lambda: not any(map(_is_alive, children)), timeout=10)
-
-
-def _is_alive(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except OSError:
-        return False
+    assert len(started) == 3
+    eventually(lambda: not alive(started), timeout=10)
 
 
 async def test_a_sender_that_is_killed_fails_the_scan_after_a_last_update():
-    others, updates = set(children_of(os.getpid())), []
+    updates = []
 
     def kill_sender(update):
         if update.counters.sent and not any(earlier.counters.sent for earlier in updates):
-            os.kill(child_named("send", others), signal.SIGKILL)
+            os.kill(children(os.getpid(), "send")[0], signal.SIGKILL)
         updates.append(update)
 
     with pytest.raises(ScanError, match="killed by signal 9"):

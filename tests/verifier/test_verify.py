@@ -15,6 +15,7 @@ import pytest
 
 from blocklists.errors import DoqscanError, InputError
 from blocklists.gate import Gate
+from tests.processes import alive, children
 from tests.verifier.servers import LOOPBACK, DoqServer, endpoint, listening, verified
 from tests.waiting import until
 from verifier.settings import VerifySettings
@@ -30,25 +31,6 @@ def closed_ports():
 
 def descriptors():
     return {os.path.realpath(path) for path in Path("/proc/self/fd").iterdir() if path.exists()}
-
-
-def children(pid):
-    stats = (path for path in Path("/proc").glob("[0-9]*/stat"))
-    return [int(path.parent.name) for path in stats if stat_of(path)[1:2] == [str(pid)] and is_worker(path)]
-
-
-def stat_of(path):
-    try:
-        return path.read_text().rpartition(")")[2].split()
-    except OSError:
-        return []
-
-
-def is_worker(path):
-    try:
-        return b"verifier.workers" in path.with_name("cmdline").read_bytes()
-    except OSError:
-        return False
 
 
 async def test_an_endpoint_given_twice_is_verified_once():
@@ -97,7 +79,7 @@ async def test_cancelling_closes_every_connection_and_descriptor(workers):
         await asyncio.wait([work])
         await until(lambda: all(visit.closed for visit in server.visits.values()))
         assert descriptors() <= before  # an earlier test's muted port may have closed
-        assert (asyncio.all_tasks(), children(os.getpid())) == (tasks, [])
+        assert (asyncio.all_tasks(), children(os.getpid(), "verify")) == (tasks, [])
 
 
 @pytest.mark.long
@@ -205,10 +187,10 @@ async def test_workers_die_with_a_parent_that_is_killed(tmp_path):
     async with listening(DoqServer(mute=True)) as server:
         process = await run_script(tmp_path, script, server.endpoint.port)
         await until(lambda: server.arrivals, 60)
-        workers = children(process.pid)
+        workers = children(process.pid, "verify")
         process.kill()
         await process.wait()
-        await until(lambda: all(stat_of(Path(f"/proc/{pid}/stat"))[:1] in ([], ["Z"]) for pid in workers))
+        await until(lambda: not alive(workers))
     assert len(workers) == 2
 
 
@@ -216,7 +198,7 @@ async def test_a_worker_that_dies_is_an_error_and_not_a_hang():
     async with listening(DoqServer(mute=True)) as server:
         work = asyncio.create_task(verified(server.endpoint, workers=2, timeout=100))
         await until(lambda: server.arrivals, 60)
-        for pid in children(os.getpid()):
+        for pid in children(os.getpid(), "verify"):
             os.kill(pid, 9)
         with pytest.raises(DoqscanError, match="ended unexpectedly"):
             await asyncio.wait_for(work, 20)

@@ -1,8 +1,6 @@
-"""A resolver in memory, made-up loads for the views, and a look at the processes that a command leaves."""
+"""A resolver in memory, and made-up loads for the views."""
 
-from contextlib import suppress
 from datetime import UTC, datetime
-from pathlib import Path
 
 import dns.message
 import dns.name
@@ -57,29 +55,3 @@ async def store(inventory, loads):
     async with SampleWriter(inventory, campaign.id, campaign.token, table="page_loads") as writer:
         writer.add(each.to_json() | {"position": number} for number, each in enumerate(loads, 1))
     return campaign
-
-
-def _parents():
-    """Of every process that has not ended."""
-    found = {}
-    for path in Path("/proc").glob("[0-9]*/stat"):
-        with suppress(OSError):
-            state, parent = path.read_text().rpartition(")")[2].split()[:2]
-            if state != "Z":
-                found[int(path.parent.name)] = int(parent)
-    return found
-
-
-def descendants(pid):
-    """The command line of each, by its id."""
-    parents, family, found = _parents(), [pid], {}
-    for member in family:
-        family += [child for child, parent in parents.items() if parent == member]
-    for member in family[1:]:
-        with suppress(OSError):
-            found[member] = Path(f"/proc/{member}/cmdline").read_text().replace("\0", " ")
-    return found
-
-
-def alive(pids):
-    return set(pids) & _parents().keys()

@@ -10,7 +10,7 @@ import pytest
 
 from blocklists.errors import DoqscanError
 from doqscan.campaigns.pages.keeper import Keeper
-from tests.doqscan.campaigns.pages.rig import alive, descendants
+from tests.processes import alive, descendants
 from tests.waiting import eventually
 
 # As Chromium's crash handler does, one child leaves its parent and its session.
