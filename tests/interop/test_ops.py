@@ -125,7 +125,9 @@ def test_zmap_loads_the_exported_optouts(doqscan, tmp_path, sealed):
     (tmp_path / "empty").touch()
     interface = ("-i", "lo", "-S", "127.0.0.1", "-G", "02:00:00:00:00:01")
     lists = ("-C", tmp_path / "empty", "-b", tmp_path / "blocklist")
-    printed = run("zmap", "--dryrun", *lists, *interface, "-p", "853", "-c", "1", "-T", "1", "127.53.0.0/24")
+    # ZMap 2.1.1 aborts if its order starts at 0, as with one seed in 257 for so few targets (cyclic.c).
+    sending = ("-p", "853", "-c", "1", "-T", "1", "--seed", "1")
+    printed = run("zmap", "--dryrun", *lists, *interface, *sending, "127.53.0.0/24")
     assert {int(host) for host in re.findall(r"daddr: 127\.53\.0\.(\d+)", printed)} == {
         *range(5),
         *range(201, 256),
